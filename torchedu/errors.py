@@ -1,0 +1,31 @@
+"""The errors and warnings that torchedu raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A scenario, file, action or argument cannot be used. The message names the cause."""
+
+
+class FundingRuleError(InputError):
+    """No allocation can obey the scenario's funding rules."""
+
+
+class NumericalError(ArithmeticError):
+    """A simulation or an optimisation produced NaN or infinity."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solver stopped before it reached its tolerance."""
+
+
+class DataWarning(UserWarning):
+    """The input was used, but there is something about it that its owner should know."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence naming the choice nearest to a mistyped `word`, to append to a message."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.4)
+    return f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""

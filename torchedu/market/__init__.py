@@ -1,0 +1,1 @@
+"""The housing market: logit demand, solvers, implicit gradients and assignment."""

@@ -1,0 +1,136 @@
+"""`clear_market`: the sorting equilibrium for any batch of households."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchedu.errors import ConvergenceWarning, InputError
+from torchedu.market.demand import UNAVAILABLE, ChooserList
+from torchedu.market.implicit import differentiable_prices, solve
+from torchedu.market.solvers import SOLVERS, Market
+
+
+class Equilibrium(NamedTuple):
+    prices: Tensor  # [B, M]; the floor where there is no vacancy
+    demand: Tensor  # [B, M] expected arrivals
+    residual: Tensor  # [B] the largest violation of market clearing, in households
+    converged: Tensor  # [B]
+    iterations: Tensor  # [B]
+
+
+def clear_market(
+    utility: Tensor,
+    price_sensitivity: Tensor,
+    home: Tensor,
+    vacancies: Tensor,
+    temperature: float | Tensor = 0.25,
+    *,
+    price_floor: float | Tensor = 0.0,
+    weights: Tensor | None = None,
+    solver: str = "newton",
+    tolerance: float | None = None,
+    initial_prices: Tensor | None = None,
+    max_iterations: int | None = None,
+) -> Equilibrium:
+    """Find the prices at which expected demand fits the vacancies, in each of B markets.
+
+    `prices` and `demand` are differentiable, once, in every floating-point input but `initial_prices`.
+    A market that does not converge raises a `ConvergenceWarning` and is marked in `converged`.
+
+    Args:
+        utility: [B, A, M] before prices, moving cost included. Minus infinity rules an option out.
+        price_sensitivity: [B, A] beta, positive. Only movers pay.
+        home: [B, A] each household's community, or -1 for an in-migrant, who must move.
+        vacancies: [B, M] V. A community with none is closed to movers.
+        temperature: tau, a number or [B].
+        price_floor: P_min, a number or [B].
+        weights: [B, A] how many households each row stands for; 0 marks padding. Ones by default.
+        solver: "newton", or "fixed-step" for the paper's Algorithm 1.
+        tolerance: on `residual`. By default 1e-3 in float32 and 1e-9 in float64 (1e-3 for "fixed-step").
+        initial_prices: [B, M] a warm start.
+        max_iterations: by default 500 for "newton" and 200,000 for "fixed-step".
+    """
+    if solver not in SOLVERS:
+        raise InputError(f"solver should be one of {', '.join(SOLVERS)} (got {solver!r}).")
+    if utility.ndim != 3 or not utility.shape[2] or utility.dtype not in (torch.float32, torch.float64):
+        raise InputError(f"utility should be float32 or float64 [B, A, M] (got {utility.dtype} {[*utility.shape]}).")
+    if home.is_floating_point():
+        raise InputError(f"home should hold integers (got {home.dtype}).")
+    if tolerance is None:
+        tolerance = 1e-9 if utility.dtype == torch.float64 and solver == "newton" else 1e-3
+    batch, households, communities = utility.shape
+    sensitivity = _shaped("price_sensitivity", price_sensitivity, utility, batch, households)
+    weights = _shaped("weights", 1.0 if weights is None else weights, utility, batch, households)
+    home = _shaped("home", home, utility, batch, households).long()
+    vacancies = _shaped("vacancies", vacancies, utility, batch, communities)
+    temperature = _shaped("temperature", temperature, utility, batch)
+    floor = _shaped("price_floor", price_floor, utility, batch)[:, None].expand(-1, communities)
+    start = _shaped("initial_prices", floor if initial_prices is None else initial_prices, utility, batch, communities)
+
+    choosers = _list_choosers(utility, sensitivity, home, vacancies, temperature, weights)
+    must_move = weights * (choosers.logit[:, -1] == UNAVAILABLE)
+    _require(
+        {
+            "utility holds NaN or plus infinity": utility < torch.inf,
+            "price_sensitivity should be positive and finite": (sensitivity > 0) & sensitivity.isfinite(),
+            "weights should be finite and not negative": (weights >= 0) & weights.isfinite(),
+            f"home should lie between -1 and {communities - 1}": (home >= -1) & (home < communities),
+            "vacancies should be finite and not negative": (vacancies >= 0) & vacancies.isfinite(),
+            "temperature should be positive and finite": (temperature > 0) & temperature.isfinite(),
+            "price_floor and initial_prices should be finite": (floor + start).isfinite(),
+            "tolerance should be positive": torch.full_like(temperature, tolerance) > 0,
+            "in-migrants outnumber the vacancies, so no prices clear the market": (
+                must_move.sum(1) <= vacancies.sum(1) + tolerance
+            ),
+            "a household has no option": (choosers.logit > UNAVAILABLE).any(1) | (weights == 0),
+        }
+    )
+
+    market = Market(choosers, vacancies, floor)
+    limits = {} if max_iterations is None else {"max_iterations": max_iterations}
+    solution = solve(market, start, solver, tolerance, **limits)
+    converged = solution.residual <= tolerance
+    if not torch.compiler.is_compiling():
+        warn_if_unconverged(int((~converged).sum()), solution.residual, tolerance)
+    prices = differentiable_prices(market, solution)
+    return Equilibrium(prices, choosers.demand(prices), solution.residual, converged, solution.iterations)
+
+
+def warn_if_unconverged(failures: int, residual: Tensor, tolerance: float) -> None:
+    if failures:
+        warnings.warn(
+            f"{failures} of {len(residual)} housing markets did not converge: the largest residual is "
+            f"{float(residual.max()):.3g} households against a tolerance of {tolerance:g}. "
+            "Use float64, the newton solver or a larger tolerance.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _shaped(name: str, value: float | Tensor, like: Tensor, *shape: int) -> Tensor:
+    tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    if tensor.ndim not in (0, len(shape)) or any(n not in (1, m) for n, m in zip(tensor.shape, shape, strict=False)):
+        raise InputError(f"{name} should have shape {[*shape]} to match utility (got {[*tensor.shape]}).")
+    return tensor.expand(shape)
+
+
+def _require(conditions: dict[str, Tensor]) -> None:
+    if not torch.compiler.is_compiling():
+        holds = torch.stack([condition.all() for condition in conditions.values()]).tolist()
+        if not all(holds):
+            raise InputError(f"clear_market: {list(conditions)[holds.index(False)]}.")
+
+
+def _list_choosers(
+    utility: Tensor, sensitivity: Tensor, home: Tensor, vacancies: Tensor, temperature: Tensor, weights: Tensor
+) -> ChooserList:
+    utility = utility.mT
+    at_home = home[:, None] == torch.arange(utility.shape[1], device=home.device)[:, None]
+    allowed = utility > UNAVAILABLE
+    logit = torch.where(allowed, utility, 0)
+    logit = (logit - torch.where(allowed, utility, UNAVAILABLE).amax(1, keepdim=True).detach()) / temperature[:, None, None]
+    move = torch.where(allowed & ~at_home & (vacancies > 0)[:, :, None], logit, UNAVAILABLE)
+    stay = torch.where(allowed & at_home, logit, UNAVAILABLE).amax(1, keepdim=True)
+    return ChooserList(torch.cat([move, stay], 1), sensitivity / temperature[:, None], weights)

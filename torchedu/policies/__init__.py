@@ -1,0 +1,1 @@
+"""Funding rules, networks, PPO, the gradient planner, and their run folders."""

@@ -1,0 +1,139 @@
+"""The learned policies. Each maps an observation to budget shares [B, K]."""
+
+import torch
+from torch import Tensor, nn
+
+from torchedu.simulation.model import Model
+from torchedu.simulation.observation import PAPER_KEYS, Observation
+
+NUM_FEATURES = 15
+WIDTH = 32
+
+
+class SchoolFeatures(nn.Module):
+    """Describes each school against the others, scaled to vary by about one, then its log share of pupils.
+
+    Saved networks depend on these features: changing them needs a new run format.
+    """
+
+    district_weights: Tensor
+    fixed: Tensor
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        units = model.catchment * model.capacity
+        weights = (units / units.sum(1, keepdim=True)).T
+        size = (units.sum(1) / units.sum(1).mean()).log()
+        self.register_buffer("district_weights", weights, persistent=False)
+        self.register_buffer("fixed", torch.stack([size, model.amenity.detach() @ weights]), persistent=False)
+        self.horizon, self.school_years = model.horizon, model.scenario.population.school_years
+
+    def forward(self, observation: Observation) -> Tensor:
+        pupils, quality, year = observation["enrollment"].clamp_min(0.5), observation["quality"], observation["year"]
+        share = pupils / pupils.sum(-1, keepdim=True)
+        last = observation["last_allocation"]
+        size, amenity = (row.expand_as(share) for row in self.fixed)
+        by_district = (observation[key] @ self.district_weights for key in ("occupancy", "income", "ability"))
+        occupancy, income, ability = by_district
+        relative = torch.stack(
+            [
+                5 * (share.log() - size),
+                10 * quality,
+                10 * observation["peers"],
+                2 * torch.where(last.sum(-1, keepdim=True) > 0, (last / share + 0.01).log(), 0),
+                3 * observation["entrants"] * self.school_years / pupils,
+                10 * occupancy,
+                5 * income,
+                10 * ability,
+                3 * amenity,
+                size,
+            ],
+            -1,
+        )
+        relative = (relative - relative.mean(-2, keepdim=True)).asinh()
+        regional = [
+            5 * (quality.mean(-1, keepdim=True) - 0.5),
+            5 * (occupancy.mean(-1, keepdim=True) - 0.7),
+            2 * year / self.horizon - 1,
+            (-year / 3).exp(),
+            ((year - self.horizon) / 3).exp(),
+        ]
+        joined = torch.cat([relative, torch.stack(regional, -1).expand(*share.shape, -1)], -1)
+        return torch.cat([joined, share.log()[..., None]], -1)
+
+
+class SchoolNetwork(nn.Module):
+    """A number for each school [..., K], from its features and their mean over schools. It starts at zero."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed = nn.Linear(NUM_FEATURES, WIDTH)
+        self.own, self.others = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH, bias=False)
+        self.head = nn.Linear(WIDTH, 1)
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def forward(self, features: Tensor) -> Tensor:
+        hidden = nn.functional.silu(self.embed(features[..., :NUM_FEATURES]))
+        hidden = nn.functional.silu(self.own(hidden) + self.others(hidden.mean(-2, keepdim=True)))
+        return self.head(hidden)[..., 0]
+
+
+class SharedPolicy(nn.Module):
+    """Tilts the enrollment shares by one network that all schools share. Untrained, it is that rule."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.features, self.network = SchoolFeatures(model), SchoolNetwork()
+
+    def shares(self, features: Tensor) -> Tensor:
+        return (features[..., -1] + self.network(features)).softmax(-1)
+
+    def forward(self, observation: Observation) -> Tensor:
+        return self.shares(self.features(observation))
+
+
+class PaperFeatures(nn.Module):
+    """The paper's observation as one vector."""
+
+    def forward(self, observation: Observation) -> Tensor:
+        return torch.cat([observation[key] for key in PAPER_KEYS], -1)
+
+
+def paper_network(model: Model, outputs: int, gain: float) -> nn.Sequential:
+    """Stable-Baselines3's default: two tanh layers of 64, initialised orthogonally."""
+    inputs = model.num_schools + 3 * model.num_communities + 3
+    layers = nn.Linear(inputs, 64), nn.Linear(64, 64), nn.Linear(64, outputs)
+    for layer, layer_gain in zip(layers, (2**0.5, 2**0.5, gain), strict=True):
+        nn.init.orthogonal_(layer.weight, layer_gain)
+        nn.init.zeros_(layer.bias)
+    return nn.Sequential(layers[0], nn.Tanh(), layers[1], nn.Tanh(), layers[2])
+
+
+class PaperPolicy(nn.Module):
+    """The paper's policy: a plain network gives the Dirichlet's concentrations, and it acts on the mean."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.features, self.network = PaperFeatures(), paper_network(model, model.num_schools, 0.01)
+
+    def concentration(self, features: Tensor) -> Tensor:
+        return (nn.functional.softplus(self.network(features)) + 1).clamp_max(1e4)
+
+    def forward(self, observation: Observation) -> Tensor:
+        concentration = self.concentration(self.features(observation))
+        return concentration / concentration.sum(-1, keepdim=True)
+
+
+class Schedule(nn.Module):
+    """Shares for each year, fixed in advance."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.logits = nn.Parameter(torch.zeros(model.horizon, model.num_schools, device="cpu"))
+
+    def forward(self, observation: Observation) -> Tensor:
+        return self.logits[observation["year"][..., 0].long().clamp_max(len(self.logits) - 1)].softmax(-1)
+
+
+ARCHITECTURES = {"shared": SharedPolicy, "paper": PaperPolicy, "schedule": Schedule}

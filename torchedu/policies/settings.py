@@ -1,0 +1,71 @@
+"""The settings of PPO and of the gradient planner."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from torchedu.errors import InputError
+
+
+@dataclass(frozen=True)
+class PPOSettings:
+    """An iteration plays one episode in each of `num_envs` regions, over all processes together."""
+
+    steps: int = 400_000  # simulated years; rounded down to whole iterations
+    seed: int = 0
+    num_envs: int = 200
+    epochs: int = 4
+    minibatch_size: int = 2500
+    learning_rate: float = 5e-3
+    anneal: bool = True  # the learning rate falls linearly to zero
+    gae_lambda: float = 0.8
+    clip: float = 0.2
+    concentration: float = 50.0  # of the Dirichlet, for each school; less explores more
+    control_variate: bool = True  # learn from the reward less the welfare of one pooled school
+    architecture: Literal["shared", "paper"] = "shared"
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "steps", "num_envs", "epochs", "minibatch_size", "learning_rate", "clip", "concentration")
+        _require_one_of(self, "architecture", "shared", "paper")
+        if not 0 <= self.gae_lambda <= 1:
+            raise InputError(f"gae_lambda should lie between 0 and 1 (got {self.gae_lambda}).")
+
+    @classmethod
+    def paper_recipe(cls, steps: int = 200_000, seed: int = 0) -> "PPOSettings":
+        """The paper's observation, network, hyperparameters and unshaped reward."""
+        return cls(
+            steps=steps,
+            seed=seed,
+            num_envs=2,
+            epochs=10,
+            minibatch_size=20,
+            learning_rate=3e-3,
+            anneal=False,
+            gae_lambda=0.95,
+            control_variate=False,
+            architecture="paper",
+        )
+
+
+@dataclass(frozen=True)
+class PlanSettings:
+    mode: Literal["feedback", "schedule"] = "feedback"
+    seed: int = 0
+    iterations: int = 100
+    learning_rate: float | None = None  # by default 0.02 for feedback and 0.1 for a schedule
+    episodes: int = 8  # in each gradient of a feedback policy; fewer if they would pass 1 GB
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "iterations", "episodes", *(["learning_rate"] * (self.learning_rate is not None)))
+        _require_one_of(self, "mode", "feedback", "schedule")
+
+
+def _require_positive(settings: Any, *names: str) -> None:
+    for name in names:
+        if not 0 < getattr(settings, name) < math.inf:
+            raise InputError(f"{name} should be above zero (got {getattr(settings, name)}).")
+
+
+def _require_one_of(settings: Any, name: str, *choices: str) -> None:
+    if getattr(settings, name) not in choices:
+        raise InputError(f"{name} should be {' or '.join(choices)} (got {getattr(settings, name)!r}).")

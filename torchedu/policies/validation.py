@@ -1,0 +1,26 @@
+"""Scores a policy in training on sampled episodes that neither training nor `evaluate` uses."""
+
+import torch
+
+from torchedu.policies import rules
+from torchedu.randomness import derive_seed
+from torchedu.simulation import memory
+from torchedu.simulation.model import Model
+from torchedu.simulation.simulators import Policy, SampledSimulator, discounted_return
+
+
+class Validation:
+    def __init__(self, model: Model, seed: int) -> None:
+        self._simulator = SampledSimulator(model)
+        # A large region averages over more households, so it needs fewer episodes.
+        episodes = memory.rows_within(80_000, sum(model.scenario.region.capacity), 64)
+        self._start = self._simulator.reset(episodes, derive_seed(seed, "validation"))
+        self._baseline = self._mean_return(rules.enrollment(model))
+
+    def gain(self, policy: Policy) -> float:
+        """The mean return less that of `enrollment` on the same episodes."""
+        return self._mean_return(policy) - self._baseline
+
+    @torch.no_grad()
+    def _mean_return(self, policy: Policy) -> float:
+        return float(discounted_return(self._simulator, policy, self._start).mean())

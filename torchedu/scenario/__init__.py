@@ -1,0 +1,1 @@
+"""Parameters, regions, household types, presets and file readers."""

@@ -1,0 +1,106 @@
+"""Decodes text files, and refuses to guess where two encodings read differently."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+from typing import Literal
+
+from pydantic import field_validator
+
+from torchedu.errors import InputError
+from torchedu.scenario.schema import Section
+
+MAX_BYTES = 50_000_000
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LEGACY_ENCODINGS = ("cp1252", "gb18030", "big5", "cp932", "cp949", "cp1251", "cp1250", "mac_roman")
+
+
+class FileOptions(Section):
+    """The `files` section, which settles what a table's own bytes leave ambiguous."""
+
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known(cls, encoding: str | None) -> str | None:
+        try:
+            "a".encode(encoding or "ascii")
+        except LookupError:
+            raise ValueError("is not a known text encoding, such as cp1252 or gb18030") from None
+        return encoding
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        size = path.stat().st_size
+        if size > MAX_BYTES:
+            raise InputError(f"{path} is {size / 1e6:,.0f} MB; the limit is {MAX_BYTES / 1e6:.0f} MB.")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def read_text(path: Path, advice: str) -> str:
+    """The text of a file whose meaning lies in quoted strings; its comments may be in any encoding."""
+    readings = decode(path, read_bytes(path), None)
+    if len({re.sub(r"(?m)#[^\"'\n]*$|^\s*#.*$", "", text) for text in readings.values()}) > 1:
+        raise InputError(f"{path} is not Unicode, and could be {' or '.join(readings)}. {advice}")
+    return next(iter(readings.values()))
+
+
+def decode(path: Path, data: bytes, legacy_encoding: str | None) -> dict[str, str]:
+    """Every plausible reading of `data` by encoding, the likeliest first. Unicode has one reading."""
+    encoding = _unicode_encoding(data) or legacy_encoding
+    try:
+        readings = {encoding: data.decode(encoding)} if encoding else _legacy_readings(data)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, row {line}: the bytes are not valid {encoding} text.") from None
+    if not readings or any("\0" in text.rstrip("\0") for text in readings.values()):
+        raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+    return {name: re.sub("\r+\n|\r", "\n", text.strip("\ufeff\0\x1a")) for name, text in readings.items()}
+
+
+def _unicode_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    if head.count(0) > len(head) / 8:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def _legacy_readings(data: bytes) -> dict[str, str]:
+    from charset_normalizer import from_bytes
+
+    readings = {}
+    for encoding in _LEGACY_ENCODINGS:
+        try:
+            readings[encoding] = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    # Detection is unreliable on a few short names, so it only orders the choices that a message offers.
+    best = from_bytes(data[:100_000], cp_isolation=list(readings)).best() if readings else None
+    return dict(sorted(readings.items(), key=lambda item: best is None or item[0] != best.encoding))
+
+
+def tidy(text: str) -> str:
+    """`text` in one Unicode form, without invisible characters or repeated spaces."""
+    if not text.isascii():
+        text = re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", unicodedata.normalize("NFC", text))
+    return " ".join(text.split())

@@ -1,0 +1,1 @@
+"""The model's year on batched tensors, sampled or relaxed."""

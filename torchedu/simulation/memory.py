@@ -1,0 +1,42 @@
+"""Estimates a batch's memory, so that one that cannot fit is refused before anything is allocated."""
+
+import os
+
+import torch
+
+from torchedu.errors import InputError
+from torchedu.simulation.model import Model
+
+
+def _table_cells(model: Model) -> int:
+    return model.num_communities * model.num_incomes * (len(model.education) + 1)
+
+
+def sampled_bytes(model: Model) -> int:
+    """The peak for one sampled region: households, types x communities, and the solver's Hessians."""
+    floats = 10 * _table_cells(model) + 6 * model.num_communities**2
+    return 150 * sum(model.scenario.region.capacity) + floats * model.dtype.itemsize
+
+
+def gradient_bytes(model: Model) -> int:
+    """What backpropagation keeps for one relaxed episode."""
+    return 30 * _table_cells(model) * model.horizon * model.dtype.itemsize
+
+
+def rows_within(budget: float, bytes_per_row: int, most: int) -> int:
+    """As many rows as fit `budget` bytes, between 1 and `most`."""
+    return max(min(int(budget // bytes_per_row), most), 1)
+
+
+def require_memory(model: Model, needed: int, what: str) -> None:
+    if model.device.type == "cuda":
+        total = torch.cuda.get_device_properties(model.device).total_memory
+    elif hasattr(os, "sysconf"):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        return
+    if needed > total:
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB, and this device has {total / 1e9:,.1f} GB. "
+            "Use fewer environments, a shorter horizon or a smaller region."
+        )

@@ -1,0 +1,1 @@
+"""Evaluation, the paper's experiments, calibration, figures and reports."""
