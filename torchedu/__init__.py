@@ -1,0 +1,62 @@
+"""Learn and plan school budgets when families move and house prices respond.
+
+The names here are the public interface. They load on first use, so that importing the package is quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchedu.distributed import is_leader, process_group
+    from torchedu.env import EducationEnv, RelaxedEducationEnv
+    from torchedu.errors import ConvergenceWarning, DataWarning, FundingRuleError, InputError, NumericalError
+    from torchedu.market.clearing import Equilibrium, clear_market
+    from torchedu.policies.loading import load_policy
+    from torchedu.policies.runs import Run
+    from torchedu.policies.settings import PlanSettings, PPOSettings
+    from torchedu.policies.training import plan, train
+    from torchedu.scenario.loading import load_scenario, save_scenario
+    from torchedu.scenario.schema import Scenario
+    from torchedu.simulation.metrics import year_metrics
+    from torchedu.simulation.model import Model
+    from torchedu.simulation.observation import observe
+    from torchedu.simulation.simulators import RelaxedSimulator, SampledSimulator, discounted_return, simulate
+    from torchedu.studies.calibration import calibrate
+    from torchedu.studies.evaluation import Evaluation, evaluate
+    from torchedu.studies.report import write_learning_curve, write_report
+    from torchedu.studies.what_if import what_if
+
+_NAMES_BY_MODULE = {
+    "distributed": "is_leader process_group",
+    "env": "EducationEnv RelaxedEducationEnv",
+    "errors": "ConvergenceWarning DataWarning FundingRuleError InputError NumericalError",
+    "market.clearing": "Equilibrium clear_market",
+    "policies.loading": "load_policy",
+    "policies.runs": "Run",
+    "policies.settings": "PlanSettings PPOSettings",
+    "policies.training": "plan train",
+    "scenario.loading": "load_scenario save_scenario",
+    "scenario.schema": "Scenario",
+    "simulation.metrics": "year_metrics",
+    "simulation.model": "Model",
+    "simulation.observation": "observe",
+    "simulation.simulators": "RelaxedSimulator SampledSimulator discounted_return simulate",
+    "studies.calibration": "calibrate",
+    "studies.evaluation": "Evaluation evaluate",
+    "studies.report": "write_learning_curve write_report",
+    "studies.what_if": "what_if",
+}
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
+
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'torchedu' has no attribute '{name}'")
+    globals()[name] = getattr(importlib.import_module(f"torchedu.{_MODULE_OF[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -126,14 +126,15 @@ class PaperPolicy(nn.Module):
 
 
 class Schedule(nn.Module):
-    """Shares for each year, fixed in advance."""
+    """Each school's funding per pupil, relative to the others, fixed in advance for every year."""
 
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.logits = nn.Parameter(torch.zeros(model.horizon, model.num_schools, device="cpu"))
+        self.log_weights = nn.Parameter(torch.zeros(model.horizon, model.num_schools))
 
     def forward(self, observation: Observation) -> Tensor:
-        return self.logits[observation["year"][..., 0].long().clamp_max(len(self.logits) - 1)].softmax(-1)
+        year = observation["year"][..., 0].long().clamp_max(len(self.log_weights) - 1)
+        return (observation["enrollment"].clamp_min(0.5).log() + self.log_weights[year]).softmax(-1)
 
 
 ARCHITECTURES = {"shared": SharedPolicy, "paper": PaperPolicy, "schedule": Schedule}

@@ -1,7 +1,7 @@
 """The settings of PPO and of the gradient planner."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from torchedu.errors import InputError
@@ -15,12 +15,12 @@ class PPOSettings:
     seed: int = 0
     num_envs: int = 200
     epochs: int = 4
-    minibatch_size: int = 2500
-    learning_rate: float = 5e-3
+    minibatch_size: int = 1250
+    learning_rate: float = 0.01
     anneal: bool = True  # the learning rate falls linearly to zero
-    gae_lambda: float = 0.8
+    gae_lambda: float = 0.9
     clip: float = 0.2
-    concentration: float = 50.0  # of the Dirichlet, for each school; less explores more
+    concentration: float = 25.0  # of the Dirichlet, for each school; less explores more
     control_variate: bool = True  # learn from the reward less the welfare of one pooled school
     architecture: Literal["shared", "paper"] = "shared"
 
@@ -51,13 +51,20 @@ class PPOSettings:
 class PlanSettings:
     mode: Literal["feedback", "schedule"] = "feedback"
     seed: int = 0
-    iterations: int = 100
-    learning_rate: float | None = None  # by default 0.02 for feedback and 0.1 for a schedule
-    episodes: int = 8  # in each gradient of a feedback policy; fewer if they would pass 1 GB
+    iterations: int | None = None  # by default 300 for feedback and 60 for a schedule
+    learning_rate: float | None = None  # by default 0.02 and 0.2; it falls linearly to zero
+    episodes: int = 16  # in each gradient of a feedback policy; fewer in a large region
+    window: int | None = None  # years in each such gradient; by default 2 x school_years + 2
 
     def __post_init__(self) -> None:
-        _require_positive(self, "iterations", "episodes", *(["learning_rate"] * (self.learning_rate is not None)))
+        given = [name for name in ("iterations", "learning_rate", "window") if getattr(self, name) is not None]
+        _require_positive(self, "episodes", *given)
         _require_one_of(self, "mode", "feedback", "schedule")
+
+    def resolved(self) -> "PlanSettings":
+        """These settings with the mode's defaults filled in."""
+        iterations, rate = (300, 0.02) if self.mode == "feedback" else (60, 0.2)
+        return replace(self, iterations=self.iterations or iterations, learning_rate=self.learning_rate or rate)
 
 
 def _require_positive(settings: Any, *names: str) -> None:

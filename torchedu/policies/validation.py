@@ -15,11 +15,11 @@ class Validation:
         # A large region averages over more households, so it needs fewer episodes.
         episodes = memory.rows_within(80_000, sum(model.scenario.region.capacity), 64)
         self._start = self._simulator.reset(episodes, derive_seed(seed, "validation"))
-        self._baseline = self._mean_return(rules.enrollment(model))
+        self.baseline = self._mean_return(rules.enrollment(model))
 
     def gain(self, policy: Policy) -> float:
         """The mean return less that of `enrollment` on the same episodes."""
-        return self._mean_return(policy) - self._baseline
+        return self._mean_return(policy) - self.baseline
 
     @torch.no_grad()
     def _mean_return(self, policy: Policy) -> float:

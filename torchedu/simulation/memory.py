@@ -18,9 +18,9 @@ def sampled_bytes(model: Model) -> int:
     return 150 * sum(model.scenario.region.capacity) + floats * model.dtype.itemsize
 
 
-def gradient_bytes(model: Model) -> int:
-    """What backpropagation keeps for one relaxed episode."""
-    return 30 * _table_cells(model) * model.horizon * model.dtype.itemsize
+def gradient_bytes(model: Model, years: int) -> int:
+    """What backpropagation keeps for so many years of one relaxed region."""
+    return 30 * _table_cells(model) * years * model.dtype.itemsize
 
 
 def rows_within(budget: float, bytes_per_row: int, most: int) -> int:

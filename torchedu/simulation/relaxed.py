@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchedu.batching import map_tensors
 from torchedu.market.implicit import differentiable_prices
-from torchedu.market.solvers import Market
+from torchedu.market.solvers import Market, Solution
 from torchedu.simulation.census import NOBODY, count_households, vacant_units
 from torchedu.simulation.model import Model
 from torchedu.simulation.outcome import Outcome, Schools, Sorting
@@ -58,7 +58,7 @@ def from_sampled(model: Model, state: SampledState) -> RelaxedState:
 
 def step(model: Model, state: RelaxedState, shares: Tensor) -> tuple[RelaxedState, Outcome]:
     """One year under the budget `shares` [B, K]."""
-    masses, sorting = _sort(model, state, state.prices)
+    masses, sorting = _sort(model, state)
     outcome = teach(model, state.schools, sorting, shares, state.year)
     masses, arrivals = _turn_over(model, masses)
     return RelaxedState(state.year + 1, outcome.schools, _census(model, masses), sorting.prices, arrivals, masses), outcome
@@ -68,11 +68,10 @@ def step_along(
     model: Model, state: RelaxedState, shares: Tensor, episode: SampledState, moves: Moves
 ) -> tuple[RelaxedState, Outcome]:
     """One year with the values of a sampled episode, noise and rationing included, and relaxed gradients."""
-    masses, sorting = _sort(model, state, moves.sorting.prices)
+    masses, sorting = _sort(model, state, moves.sorting)
     sorting = moves.sorting._replace(
         census=_revalue(sorting.census, moves.sorting.census),
         prices=_revalue(sorting.prices, moves.sorting.prices),
-        residual=torch.maximum(sorting.residual, moves.sorting.residual),
     )
     outcome = teach(model, state.schools, sorting, shares, state.year)
     following = next_state(episode, map_tensors(Tensor.detach, outcome.schools), moves)
@@ -81,7 +80,7 @@ def step_along(
     return target._replace(schools=outcome.schools, census=_census(model, masses), masses=masses, episode=following), outcome
 
 
-def _sort(model: Model, state: RelaxedState, start: Tensor) -> tuple[Tensor, Sorting]:
+def _sort(model: Model, state: RelaxedState, sampled: Sorting | None = None) -> tuple[Tensor, Sorting]:
     entry_age, incomes = model.scenario.population.entry_age, model.num_incomes
     preschool, entrants, older = state.masses.tensor_split([entry_age, entry_age + 1], 1)
     vacancies = vacant_units(model, state.census)
@@ -92,7 +91,12 @@ def _sort(model: Model, state: RelaxedState, start: Tensor) -> tuple[Tensor, Sor
     taste = tastes(model, state.schools.quality, vacancies)
     choosers = chooser_table(taste, entrants, state.arrivals[:, None] * model.income_shares)
     market = Market(choosers, vacancies, model.price_floor.expand_as(vacancies))
-    solution = find_prices(model, market, start, tolerance(model))
+    if sampled is None:
+        solution = find_prices(model, market, state.prices, tolerance(model))
+    else:
+        # Gradients are taken at the sampled equilibrium, where every price above the floor clears its market.
+        demand = vacancies.detach() * (sampled.prices > market.floor)
+        solution = Solution(sampled.prices, demand, sampled.residual, sampled.iterations)
     prices = differentiable_prices(market, solution) if model.scenario.market.endogenous_prices else market.floor
     entrants, in_migrants = choosers.destinations(prices).tensor_split([-incomes], 2)
 

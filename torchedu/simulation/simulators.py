@@ -132,8 +132,8 @@ def simulate(simulator: Simulator, policy: Policy, state: Any = None) -> Iterato
 def discounted_return(simulator: Simulator, policy: Policy, state: Any = None) -> Tensor:
     """The return [B] of `simulate`, discounted to its first year."""
     discount = simulator.model.scenario.government.discount
-    rewards = [discount**year * outcome.reward for year, outcome in enumerate(simulate(simulator, policy, state))]
-    return torch.stack(rewards).sum(0, dtype=torch.float64)
+    rewards = [discount**year * outcome.reward.double() for year, outcome in enumerate(simulate(simulator, policy, state))]
+    return torch.stack(rewards).sum(0)
 
 
 def _episode_numbers(model: Model, episodes: int | Sequence[int] | Tensor) -> Tensor:

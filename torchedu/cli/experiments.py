@@ -1,0 +1,77 @@
+"""`torchedu reproduce`, `sweep` and `frontier`."""
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from torchedu import distributed
+from torchedu.cli import options
+from torchedu.cli.console import progress_bar, say, show
+from torchedu.errors import InputError
+from torchedu.files import write_records
+from torchedu.scenario.loading import parse_value
+from torchedu.studies.cells import Effort
+from torchedu.studies.figures.studies import frontier
+from torchedu.studies.figures.style import save
+from torchedu.studies.paper.design import FULL, QUICK
+from torchedu.studies.paper.reproduce import reproduce
+from torchedu.studies.sweep import AVERSION, GAP_PENALTY, Record, frontier_settings, grid, means_by_setting, sweep
+from torchedu.studies.tables import Table, format_metric
+
+_SHOWN = ("MA", "GA", "IA", "ID", "churn", "gain")
+
+
+def run_reproduce(arguments: Namespace) -> None:
+    effort = _effort(arguments, QUICK if arguments.quick else FULL)
+    with progress_bar("Cells") as update:
+        tables = reproduce(arguments.study, arguments.out, effort, options.overrides(arguments), arguments.device, update)
+    for title, table in tables.items():
+        say(f"\n{title}")
+        show(table)
+    say(f"\nReport: {arguments.out / 'report.html'}")
+
+
+def run_sweep(arguments: Namespace) -> None:
+    values: dict[str, list[Any]] = {}
+    for key, text in (options.split_assignment(text, "--vary") for text in arguments.vary):
+        listed = parse_value(f"[{text}]")
+        values.setdefault(key, []).extend(listed if isinstance(listed, list) else map(parse_value, text.split(",")))
+    records = _sweep(arguments, grid(values), arguments.policy)
+    if distributed.is_leader():
+        write_records(arguments.out / "sweep.csv", records)
+    _show_means(means_by_setting(records), list(values))
+    say(f"\nResults: {arguments.out / 'sweep.csv'}")
+
+
+def run_frontier(arguments: Namespace) -> None:
+    scenario = options.scenario(arguments)
+    settings = frontier_settings(scenario, arguments.aversion, arguments.gap_penalty)
+    if not settings:
+        raise InputError("Give at least one value of --aversion or --gap-penalty.")
+    plans = _sweep(arguments, settings, [arguments.method])
+    own_weights = frontier_settings(scenario, [scenario.government.inequality_aversion], [])
+    rules = _sweep(arguments, own_weights, ["enrollment", *["status-quo"] * (scenario.region.spending is not None)])
+    if distributed.is_leader():
+        write_records(arguments.out / "frontier.csv", plans + rules)
+        figure = frontier(means_by_setting(plans), means_by_setting(rules))
+        for kind in ("png", "pdf"):
+            save(figure, arguments.out / f"frontier.{kind}")
+    _show_means(means_by_setting(plans + rules), [AVERSION, GAP_PENALTY])
+    say(f"\nPicture: {arguments.out / 'frontier.png'}")
+
+
+def _effort(arguments: Namespace, defaults: Effort) -> Effort:
+    changes = options.given(arguments, "episodes", "steps", "iterations", "regions", "seed")
+    return dataclasses.replace(defaults, **changes, paper_steps=min(defaults.paper_steps, arguments.steps or defaults.paper_steps))
+
+
+def _sweep(arguments: Namespace, settings: Sequence[dict[str, Any]], policies: Sequence[str]) -> list[Record]:
+    overrides, effort = options.overrides(arguments), _effort(arguments, Effort())
+    with progress_bar("Cells") as update:
+        return sweep(arguments.scenario, overrides, settings, policies, arguments.out, effort, arguments.device, update)
+
+
+def _show_means(rows: Sequence[Record], keys: Sequence[str]) -> None:
+    cells = [[*(str(row[key]) for key in (*keys, "policy")), *(format_metric(name, row[name]) for name in _SHOWN)] for row in rows]
+    show(Table([*(key.split(".")[-1] for key in keys), "policy", *_SHOWN], cells))

@@ -1,0 +1,189 @@
+"""The run folder that `train` and `plan` write. It holds JSON, TOML, CSV and safetensors, never pickles."""
+
+import csv
+import dataclasses
+import hashlib
+import json
+import os
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Self
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from torchedu.errors import InputError
+from torchedu.files import write_atomically, write_records
+from torchedu.policies.networks import ARCHITECTURES
+from torchedu.policies.settings import PlanSettings, PPOSettings
+from torchedu.randomness import seeded
+from torchedu.scenario.loading import load_scenario, save_scenario
+from torchedu.scenario.schema import Scenario
+from torchedu.simulation.model import Model
+
+FORMAT_VERSION = 1
+
+MANIFEST, SCENARIO, METRICS = "run.json", "scenario.toml", "metrics.csv"
+WEIGHTS, CHECKPOINT = "policy.safetensors", "checkpoint.safetensors"
+ALLOCATIONS, PUPIL_WEIGHTS = "allocations.csv", "pupil_weights.csv"
+LEARNING_CURVE, BUDGET, REPORT = "learning_curve.png", "budget.csv", "report.html"
+_RESULTS = (WEIGHTS, CHECKPOINT, METRICS, LEARNING_CURVE, ALLOCATIONS, PUPIL_WEIGHTS, BUDGET, REPORT)
+
+
+def versions() -> dict[str, str]:
+    packages = ("torchedu", "torch", "torchrl", "tensordict", "numpy")
+    return {"python": platform.python_version(), **{name: metadata.version(name) for name in packages}}
+
+
+@dataclasses.dataclass
+class Run:
+    folder: Path
+    manifest: dict[str, Any]
+
+    @classmethod
+    def create(
+        cls, folder: str | os.PathLike[str], scenario: Scenario, settings: PPOSettings | PlanSettings, overwrite: bool = False
+    ) -> Self:
+        """Start a run. `overwrite` replaces an earlier run's files, and never touches any other."""
+        folder = Path(folder)
+        if folder.is_file():
+            raise InputError(f"{folder} is a file; a run needs a folder.")
+        if (folder / MANIFEST).exists():
+            if not overwrite:
+                resume = "--resume to continue it, " if isinstance(settings, PPOSettings) else ""
+                raise InputError(f"{folder} already holds a run. Use {resume}--overwrite to replace it, or another folder.")
+        elif folder.is_dir() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
+            raise InputError(f"{folder} holds files that are not a run. Use a new or empty folder.")
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "method": "ppo" if isinstance(settings, PPOSettings) else settings.mode,
+            "settings": dataclasses.asdict(settings),
+            "versions": versions(),
+            "finished": False,
+        }
+        run = cls(folder, manifest)
+        for name in (*_RESULTS, SCENARIO):
+            (folder / name).unlink(missing_ok=True)
+        run._write_manifest()
+        save_scenario(scenario, folder / SCENARIO)
+        return run
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike[str]) -> Self:
+        path = Path(folder) / MANIFEST
+        if not path.is_file():
+            raise InputError(f"{folder} is not a run folder: it has no {MANIFEST}.")
+        try:
+            manifest = json.loads(path.read_bytes())
+            version = manifest["format_version"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged ({error!r}).") from None
+        if version != FORMAT_VERSION:
+            raise InputError(f"{path} has format_version {version!r}; this torchedu reads {FORMAT_VERSION}.")
+        for key, kind in {"method": str, "settings": dict, "finished": bool}.items():
+            if not isinstance(manifest.get(key), kind):
+                raise InputError(f"{path} is damaged: '{key}' is missing or of the wrong type.")
+        return cls(Path(folder), manifest)
+
+    @classmethod
+    def resume(cls, folder: str | os.PathLike[str], scenario: Scenario, settings: PPOSettings) -> Self:
+        """Reopen a run with the same scenario and settings, or start one if nothing was saved yet."""
+        if not (Path(folder) / MANIFEST).exists():
+            return cls.create(folder, scenario, settings)
+        run = cls.open(folder)
+        if not run.finished and not (run.folder / SCENARIO).exists():
+            return cls.create(folder, scenario, settings, overwrite=True)
+        saved = {"settings": run.manifest["settings"], **run.scenario().model_dump()}
+        given = {"settings": dataclasses.asdict(settings), **scenario.model_dump()}
+        for section, values in given.items():
+            for key, value in values.items():
+                if (before := saved[section].get(key)) != value:
+                    raise InputError(
+                        f"Cannot resume {folder}: it was started with {section}.{key} = {before!s:.60}, "
+                        f"not {value!s:.60}. Repeat the original command with --resume."
+                    )
+        return run
+
+    @property
+    def finished(self) -> bool:
+        return self.manifest["finished"]
+
+    def scenario(self) -> Scenario:
+        if not (self.folder / SCENARIO).is_file():
+            raise InputError(f"{self.folder} is damaged: {SCENARIO} is missing.")
+        return load_scenario(self.folder / SCENARIO)
+
+    def read_metrics(self) -> list[dict[str, float]]:
+        path = self.folder / METRICS
+        try:
+            lines = path.read_text().splitlines() if path.exists() else []
+            return [{key: float(cell) for key, cell in row.items() if cell} for row in csv.DictReader(lines)]
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{path} is damaged ({error}).") from None
+
+    def write_metrics(self, records: list[dict[str, float]]) -> None:
+        write_records(self.folder / METRICS, records)
+
+    def save_checkpoint(self, tensors: Mapping[str, Tensor]) -> None:
+        write_atomically(self.folder / CHECKPOINT, _serialise(tensors))
+
+    def load_checkpoint(self) -> dict[str, Tensor] | None:
+        return self._load_tensors(CHECKPOINT) if (self.folder / CHECKPOINT).exists() else None
+
+    def finish(self, policy: nn.Module, **facts: Any) -> None:
+        """Save the policy. The manifest is written last, so a finished run is always whole."""
+        data = _serialise(policy.state_dict())
+        write_atomically(self.folder / WEIGHTS, data)
+        architecture = next(name for name, kind in ARCHITECTURES.items() if isinstance(policy, kind))
+        self.manifest |= {"finished": True, "architecture": architecture, "sha256": hashlib.sha256(data).hexdigest(), **facts}
+        self._write_manifest()
+        (self.folder / CHECKPOINT).unlink(missing_ok=True)
+
+    def policy(self, model: Model) -> nn.Module:
+        """The saved policy, for a scenario that may differ from the one that it was made on."""
+        if not self.finished:
+            command = "Continue it with --resume" if self.manifest["method"] == "ppo" else "Plan again with --overwrite"
+            raise InputError(f"The run in {self.folder} did not finish. {command}.")
+        architecture, saved = str(self.manifest.get("architecture")), self.scenario()
+        if architecture not in ARCHITECTURES:
+            raise InputError(f"{self.folder / MANIFEST} is damaged: it names no known architecture.")
+        sizes = {"schools": (saved.num_schools, model.num_schools)}
+        if architecture == "paper":
+            sizes["communities"] = saved.num_communities, model.num_communities
+        if architecture == "schedule":
+            sizes["years"] = saved.simulation.horizon, model.horizon
+        for what, (before, now) in sizes.items():
+            if before != now:
+                raise InputError(f"The policy in {self.folder} is for {before} {what}, but this scenario has {now}.")
+        names, wanted = saved.region.school_names, model.scenario.region.school_names
+        if architecture != "shared" and names != wanted and set(names) == set(wanted):
+            raise InputError(f"The policy in {self.folder} lists the same schools in another order.")
+        with seeded(0, model.device):
+            policy = ARCHITECTURES[architecture](model)
+        try:
+            policy.load_state_dict(self._load_tensors(WEIGHTS, str(self.manifest.get("sha256"))))
+        except RuntimeError:
+            raise InputError(f"{self.folder / WEIGHTS} is damaged: its tensors do not fit the policy.") from None
+        return policy.to(model.device, model.dtype).requires_grad_(False)
+
+    def _load_tensors(self, name: str, sha256: str | None = None) -> dict[str, Tensor]:
+        path = self.folder / name
+        try:
+            data = path.read_bytes()
+            if sha256 is not None and hashlib.sha256(data).hexdigest() != sha256:
+                raise InputError(f"{path} is damaged: its checksum is not the one in {MANIFEST}.")
+            return safetensors.torch.load(data)
+        except (OSError, safetensors.SafetensorError) as error:
+            raise InputError(f"{path} is missing or damaged ({error}).") from None
+
+    def _write_manifest(self) -> None:
+        write_atomically(self.folder / MANIFEST, json.dumps(self.manifest, indent=2) + "\n")
+
+
+def _serialise(tensors: Mapping[str, Tensor]) -> bytes:
+    copies = {name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    return safetensors.torch.save(copies)

@@ -1,0 +1,183 @@
+"""Fits amenities and behavioural parameters to a region's prices, enrollment and incomes."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchedu.errors import ConvergenceWarning, DataWarning, InputError, NumericalError, suggestion
+from torchedu.policies.rules import RULES
+from torchedu.scenario.loading import load_scenario
+from torchedu.scenario.schema import Scenario
+from torchedu.simulation import memory
+from torchedu.simulation.model import Model
+from torchedu.studies.evaluation import affordable_episodes, evaluate
+from torchedu.studies.identification import identification_problems
+from torchedu.studies.what_if import long_run
+
+BEHAVIOURAL = ("quality_preference", "education_gradient", "price_sensitivity", "moving_cost", "amenity_weight", "temperature")
+
+# The region's column, and the series that is matched to it.
+_SERIES = {"price": "prices", "enrollment": "enrollment", "income": "community_income"}
+# Turnover soon washes out who lived where at the start, so the model has less to say about incomes.
+_WEIGHTS = {"price": 1.0, "enrollment": 1.0, "income": 0.2}
+_PULL = 1e-3  # towards the starting values, which settles what the data leave open
+_FITTED_YEARS = 10
+
+
+class Fit(NamedTuple):
+    """One column of observations against the sampled simulator's long-run means."""
+
+    observed: np.ndarray
+    simulated: np.ndarray
+    error: float
+    measure: str
+
+
+@dataclass(frozen=True)
+class Calibration:
+    scenario: Scenario
+    parameters: dict[str, float]  # the behavioural ones that were fitted
+    fits: dict[str, Fit]
+    problems: list[str]  # what the data cannot identify
+
+
+def calibrate(
+    scenario: Scenario,
+    parameters: Sequence[str] = (),
+    *,
+    iterations: int = 60,
+    seed: int = 0,
+    device: str | torch.device = "auto",
+    on_progress: Callable[[float], None] | None = None,
+) -> Calibration:
+    """Fit the amenities, and any of `BEHAVIOURAL` in `parameters`, by L-BFGS through the relaxed model.
+
+    The observations are matched to the ten years from `burn_in` under today's funding. Prices are matched
+    up to a constant. What the data cannot identify raises a `DataWarning`.
+    """
+    if iterations < 1:
+        raise InputError(f"iterations should be at least 1 (got {iterations}).")
+    problem = _Problem(_shortened(scenario), _parameter_names(scenario, parameters), device)
+    solution = _minimise(problem.residuals, problem.size, problem.model, iterations, on_progress)
+    with torch.no_grad():
+        values = {name: value.tolist() for name, value in problem.parameters(solution).items()}
+        problems = identification_problems(problem.misfit, solution, problem.names, scenario)
+    for message in problems:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    named = {name: values[name] for name in problem.names}
+    fitted = load_scenario(scenario, {"region.amenity": values["amenity"]} | {f"households.{k}": v for k, v in named.items()})
+    return Calibration(fitted, named, score(fitted, seed, device), problems)
+
+
+def score(scenario: Scenario, seed: int, device: str | torch.device) -> dict[str, Fit]:
+    """How well the sampled simulator matches each observed column."""
+    rule = _todays_rule(scenario)
+    series = evaluate(_shortened(scenario), [rule], affordable_episodes(scenario), seed, device=device, keep_series=True, gain=False).series[rule]
+    fits = {}
+    for column, observed in _observations(scenario).items():
+        simulated = series[_SERIES[column]][:, scenario.simulation.burn_in :].mean((0, 1), dtype=float)
+        if column == "price":
+            simulated = simulated + observed.mean() - simulated.mean()
+            error = np.sqrt(np.mean((simulated - observed) ** 2)) / _price_spread(observed)
+            fits[column] = Fit(observed, simulated, float(error), "RMS error over their standard deviation")
+        else:
+            fits[column] = Fit(observed, simulated, float(np.median(np.abs(simulated / observed - 1))), "median error")
+    return fits
+
+
+class _Problem:
+    """The unknowns are a vector of changes: amenities in logits, then log ratios of the named parameters."""
+
+    def __init__(self, scenario: Scenario, names: list[str], device: str | torch.device) -> None:
+        self.model, self.names = Model.build(scenario, device, torch.float64), names
+        memory.require_memory(self.model, memory.gradient_bytes(self.model, self.model.horizon), "Calibration")
+        self.size = scenario.num_communities + len(names)
+        self.policy = RULES[_todays_rule(scenario)](self.model)
+        self.observed = {k: self.model.amenity.new_tensor(v) for k, v in _observations(scenario).items()}
+        if not self.observed:
+            raise InputError("There is nothing to calibrate to: give a price, income or enrollment column.")
+        if scenario.households.amenity_weight == 0:
+            raise InputError("Amenities have no effect while households.amenity_weight is 0.")
+        # Vacancies come in proportion to size, so this is where every community is equally sought after.
+        size = self.model.capacity.log()
+        self.logit = self.model.temperature / self.model.amenity_weight
+        self.start = self.model.amenity + self.logit * (size - size.mean()) * (len(set(scenario.region.amenity)) == 1)
+
+    def parameters(self, unknowns: Tensor) -> dict[str, Tensor]:
+        amenity, ratios = unknowns.tensor_split([self.model.num_communities])
+        named = {name: getattr(self.model, name) * ratio.exp() for name, ratio in zip(self.names, ratios, strict=True)}
+        return {"amenity": self.start + self.logit * (amenity - amenity.mean()), **named}
+
+    def misfit(self, unknowns: Tensor) -> Tensor:
+        simulated, parts = long_run(self.model.with_parameters(**self.parameters(unknowns)), self.policy), []
+        for column, observed in self.observed.items():
+            gap = getattr(simulated, _SERIES[column]) - observed
+            scaled = (gap - gap.mean()) / _price_spread(observed.cpu().numpy()) if column == "price" else gap / observed
+            parts.append(_WEIGHTS[column] * scaled)
+        return torch.cat(parts)
+
+    def residuals(self, unknowns: Tensor) -> Tensor:
+        return torch.cat([self.misfit(unknowns), _PULL * unknowns])
+
+
+def _minimise(
+    residuals: Callable[[Tensor], Tensor], size: int, model: Model, iterations: int, on_progress: Callable[[float], None] | None
+) -> Tensor:
+    unknowns = model.amenity.new_zeros(size, requires_grad=True)
+    optimiser = torch.optim.LBFGS([unknowns], max_iter=iterations, tolerance_change=1e-8, line_search_fn="strong_wolfe")
+    tried: list[tuple[float, Tensor]] = []
+
+    def loss() -> Tensor:
+        optimiser.zero_grad()
+        value = residuals(unknowns).square().sum()
+        value.backward()
+        tried.append((float(value.detach()), unknowns.detach().clone()))
+        if on_progress:
+            on_progress(min(len(tried) / (1.25 * iterations), 1))
+        return value
+
+    try:
+        optimiser.step(loss)
+    except NumericalError as error:
+        if not tried:
+            raise
+        warnings.warn(f"Calibration stopped early and keeps its best fit: {error}", ConvergenceWarning, stacklevel=3)
+    losses = [value for value, _ in tried]
+    if len(losses) >= iterations and min(losses) < 0.9 * min(losses[:-10] or losses[:1]) - 1e-5 * size:
+        warnings.warn("The fit was still improving when calibration stopped. Raise --iterations.", ConvergenceWarning, stacklevel=3)
+    return min(tried, key=lambda attempt: attempt[0])[1]
+
+
+def _parameter_names(scenario: Scenario, parameters: Sequence[str]) -> list[str]:
+    names = list(dict.fromkeys(name.removeprefix("households.") for name in parameters))
+    for name in names:
+        if name not in BEHAVIOURAL:
+            raise InputError(f"Cannot fit '{name}'; choose from {', '.join(BEHAVIOURAL)}.{suggestion(name, BEHAVIOURAL)}")
+        if getattr(scenario.households, name) == 0:
+            raise InputError(f"households.{name} is fitted by scaling it, so give it a starting value above 0.")
+    return names
+
+
+def _observations(scenario: Scenario) -> dict[str, np.ndarray]:
+    columns = {column: getattr(scenario.region, column) for column in _SERIES}
+    return {column: np.array(values) for column, values in columns.items() if values is not None}
+
+
+def _price_spread(prices: np.ndarray) -> float:
+    return float(prices.std() if np.ptp(prices) else prices.mean() or 1)
+
+
+def _todays_rule(scenario: Scenario) -> str:
+    return "enrollment" if scenario.region.spending is None else "status-quo"
+
+
+def _shortened(scenario: Scenario) -> Scenario:
+    """The scenario as things stand: up to the last fitted year, without the funding rules of a future plan."""
+    horizon = min(scenario.simulation.burn_in + _FITTED_YEARS, scenario.simulation.horizon)
+    rules = {f"government.{key}": None for key in ("min_per_pupil", "max_per_pupil", "max_yearly_cut")}
+    return load_scenario(scenario, {"simulation.horizon": horizon, "government.budget": scenario.budgets[:horizon], **rules})

@@ -1,0 +1,140 @@
+"""A cell is one policy on one scenario, trained if need be and scored. Finished cells are kept on disk."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchedu import distributed
+from torchedu.errors import InputError, suggestion
+from torchedu.files import write_atomically
+from torchedu.policies.loading import PolicySource
+from torchedu.policies.rules import RULES
+from torchedu.policies.runs import MANIFEST, Run
+from torchedu.policies.settings import PlanSettings, PPOSettings
+from torchedu.policies.training import plan, train
+from torchedu.scenario.loading import load_scenario, scenario_toml
+from torchedu.scenario.schema import Scenario
+from torchedu.studies.evaluation import PAPER_METRICS, evaluate
+
+FORMAT_VERSION = 1
+LEARNERS = ("ppo", "ppo-paper", "schedule", "feedback")
+_EPISODES_PER_REGION = 20
+
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much work goes into each cell."""
+
+    episodes: int = 100
+    steps: int = 200_000  # of PPO
+    paper_steps: int = 200_000  # of PPO by the paper's recipe
+    iterations: int | None = None  # of a planner; None is its default
+    regions: int = 0  # drawn regions to score the policy on as well
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.episodes < 1:
+            raise InputError(f"episodes should be at least 1 (got {self.episodes}).")
+
+
+@dataclass(frozen=True)
+class Cell:
+    scenario: Scenario
+    policy: str  # a rule, or one of LEARNERS
+    effort: Effort
+
+    def __post_init__(self) -> None:
+        if self.policy not in (known := [*RULES, *LEARNERS]):
+            raise InputError(f"Policy '{self.policy}' is not one of {', '.join(known)}.{suggestion(self.policy, known)}")
+
+    @property
+    def settings(self) -> PPOSettings | PlanSettings | None:
+        effort = self.effort
+        if self.policy == "ppo":
+            return PPOSettings(effort.steps, effort.seed)
+        if self.policy == "ppo-paper":
+            return PPOSettings.paper_recipe(effort.paper_steps, effort.seed)
+        if self.policy in ("schedule", "feedback"):
+            return PlanSettings("schedule" if self.policy == "schedule" else "feedback", effort.seed, effort.iterations).resolved()
+        return None
+
+    def run_folder(self, out: Path) -> Path:
+        """Names carry a digest of all that the result depends on, so a stale one is never picked up."""
+        return out / "runs" / f"{self.policy}-{_digest(scenario_toml(self.scenario), self.settings)}"
+
+    def result_path(self, out: Path) -> Path:
+        scoring = self.effort.episodes, self.effort.regions, self.effort.seed, FORMAT_VERSION
+        return out / "cells" / f"{self.run_folder(out).name}-{_digest(scoring)}.json"
+
+    def source(self, out: Path) -> PolicySource:
+        return self.policy if self.settings is None else self.run_folder(out)
+
+
+def run_cells(
+    cells: Sequence[Cell], out: Path, device: str | torch.device, on_progress: Callable[[float], None] | None = None
+) -> list[Result]:
+    """Each cell's result. Those not yet in `out` are made, and shared out inside a `process_group`."""
+    unfinished = distributed.on_leader(lambda: list(dict.fromkeys(cell for cell in cells if _read(cell, out) is None)))
+    mine, failure = unfinished[distributed.rank() :: distributed.world_size()], None
+    with distributed.alone():
+        try:
+            for done, cell in enumerate(mine, 1):
+                write_atomically(cell.result_path(out), json.dumps(_compute(cell, out, device), indent=1))
+                if on_progress:
+                    on_progress(done / len(mine))
+        except InputError as error:
+            failure = error
+    for failure in filter(None, distributed.gather(failure)):  # noqa: B020
+        raise failure
+    results = [_read(cell, out) for cell in cells]
+    if None in results:
+        raise InputError(f"Some cells are missing from {out}. All processes must share that folder.")
+    return [result for result in results if result is not None]
+
+
+def drawn_region(scenario: Scenario, seed: int) -> Scenario:
+    size = {"region.num_communities": scenario.num_communities, "region.num_schools": scenario.num_schools}
+    return load_scenario(scenario, {**size, "region.seed": seed, "region.capacity": scenario.region.capacity})
+
+
+def _compute(cell: Cell, out: Path, device: str | torch.device) -> Result:
+    folder, settings, effort = cell.run_folder(out), cell.settings, cell.effort
+    if isinstance(settings, PPOSettings):
+        train(cell.scenario, folder, settings, device=device, resume=True)
+    elif settings is not None and not ((folder / MANIFEST).exists() and Run.open(folder).finished):
+        plan(cell.scenario, folder, settings, device=device, overwrite=True)
+
+    def score(scenario: Scenario, episodes: int, seed: int, gain: bool) -> Result:
+        policies = {cell.policy: cell.source(out)}
+        return evaluate(scenario, policies, episodes, seed, device=device, gain=gain).summary()[cell.policy]
+
+    episodes = min(effort.episodes, _EPISODES_PER_REGION)
+    regions = [score(drawn_region(cell.scenario, n), episodes, effort.seed + 1 + n, False) for n in range(effort.regions)]
+    return {
+        "format_version": FORMAT_VERSION,
+        "policy": cell.policy,
+        "settings": settings and dataclasses.asdict(settings),
+        "metrics": score(cell.scenario, effort.episodes, effort.seed, True),
+        "regions": {name: [region[name]["mean"] for region in regions] for name in PAPER_METRICS},
+    }
+
+
+def _read(cell: Cell, out: Path) -> Result | None:
+    """A missing or damaged result is simply made again."""
+    try:
+        result = json.loads(cell.result_path(out).read_bytes())
+    except (OSError, ValueError):
+        return None
+    return result if isinstance(result, dict) and {"metrics", "regions"} <= result.keys() else None
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]

@@ -1,0 +1,158 @@
+"""Scores policies on the same sampled episodes, so that their differences are paired."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchedu import distributed
+from torchedu.errors import DataWarning, InputError
+from torchedu.policies.loading import PolicySource, load_policy
+from torchedu.scenario.schema import Scenario
+from torchedu.simulation import memory
+from torchedu.simulation.metrics import year_metrics, year_series
+from torchedu.simulation.model import Model
+from torchedu.simulation.sampled import SampledState
+from torchedu.simulation.simulators import Policy, SampledSimulator, discounted_return, simulate
+
+BASELINE = "enrollment"
+
+METRICS = {
+    "MA": "Mean access",
+    "HC": "Human capital",
+    "GA": "Gini of access",
+    "IA": "Income access gap",
+    "ID": "Income dissimilarity",
+    "IQ": "Income-quality correlation",
+    "pupils": "Pupils",
+    "price": "Mean house price",
+    "churn": "Budget reallocated a year",
+    "return": "Discounted return",
+    "gain": "Gain over the enrollment rule",
+}
+PAPER_METRICS = ("MA", "HC", "GA", "IA", "ID", "IQ")
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    scenario: Scenario
+    seed: int
+    metrics: dict[str, Arrays]  # policy -> metric -> [episodes]
+    series: dict[str, Arrays]  # policy -> name -> [episodes, years, n]; empty unless asked for
+
+    @property
+    def episodes(self) -> int:
+        return len(next(iter(self.metrics.values()))["return"])
+
+    def summary(self) -> dict[str, dict[str, dict[str, float | None]]]:
+        """policy -> metric -> its `mean`, `std` and `stderr` over episodes."""
+        return {policy: {name: statistics(values[name]) for name in METRICS} for policy, values in self.metrics.items()}
+
+    def difference(self, policy: str, other: str, metric: str = "return") -> dict[str, float | None]:
+        """The statistics of `policy` less `other`, episode by episode."""
+        return statistics(self.metrics[policy][metric] - self.metrics[other][metric])
+
+
+def statistics(values: np.ndarray) -> dict[str, float | None]:
+    """Over the episodes where a metric is defined. None stands for what too few of them cannot tell."""
+    values = values[~np.isnan(values)]
+    std = float(values.std(ddof=1)) if len(values) > 1 else None
+    return {
+        "mean": float(values.mean()) if len(values) else None,
+        "std": std,
+        "stderr": None if std is None else std / math.sqrt(len(values)),
+    }
+
+
+def affordable_episodes(scenario: Scenario) -> int:
+    """100 episodes, or fewer in a large region, where each already averages over many households."""
+    return max(memory.rows_within(2e6, sum(scenario.region.capacity), 100), 8)
+
+
+def evaluate(
+    scenario: Scenario,
+    policies: Mapping[str, PolicySource] | Iterable[PolicySource] | PolicySource,
+    episodes: int = 100,
+    seed: int = 0,
+    *,
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float32,
+    keep_series: bool = False,
+    gain: bool = True,
+) -> Evaluation:
+    """Play episodes 0, 1, ... of `seed` under each policy. Inside a `process_group` they are shared out.
+
+    A policy is anything that `load_policy` takes; a mapping gives them names. `keep_series` keeps the
+    yearly paths that a report draws. `gain=False` skips the baseline's episodes and leaves the gain undefined.
+    """
+    if episodes < 1:
+        raise InputError(f"episodes should be at least 1 (got {episodes}).")
+    model = Model.build(scenario, device, dtype)
+    sources = _named(policies)
+    loaded = {name: load_policy(source, model) for name, source in sources.items()}
+    baseline = next((name for name, source in sources.items() if source == BASELINE), None)
+
+    simulator, mine = SampledSimulator(model), distributed.my_share(episodes)
+    size = memory.rows_within(5e8, memory.sampled_bytes(model), episodes)
+    batches = []
+    for first in range(0, len(mine), size):
+        start = simulator.reset(list(mine[first : first + size]), seed)
+        played = {name: _play(simulator, policy, start, keep_series) for name, policy in loaded.items()}
+        if baseline is not None:
+            reference = played[baseline][0]["return"]
+        elif gain:
+            reference = discounted_return(simulator, load_policy(BASELINE, model), start).cpu().numpy()
+        else:
+            reference = np.array(math.nan)
+        for metrics, _ in played.values():
+            metrics["gain"] = metrics["return"] - reference
+        batches.append(played)
+    batches = [batch for share in distributed.gather(batches) for batch in share]
+
+    def joined(part: int) -> dict[str, Arrays]:
+        return {
+            name: {key: np.concatenate([batch[name][part][key] for batch in batches]) for key in batches[0][name][part]}
+            for name in loaded
+        }
+
+    return Evaluation(scenario, seed, joined(0), joined(1) if keep_series else {})
+
+
+def _named(policies: Any) -> dict[str, PolicySource]:
+    if isinstance(policies, Mapping):
+        named = dict(policies)
+    else:
+        named = {}
+        for source in [policies] if isinstance(policies, str) or callable(policies) or not isinstance(policies, Iterable) else policies:
+            name = getattr(source, "__name__", type(source).__name__) if callable(source) else str(source)
+            if named.setdefault(name, source) != source:
+                raise InputError(f"Two policies are called '{name}'. Pass a dict that names them.")
+    if not named:
+        raise InputError("Give at least one policy.")
+    return named
+
+
+@torch.no_grad()
+def _play(simulator: SampledSimulator, policy: Policy, start: SampledState, keep_series: bool) -> tuple[Arrays, Arrays]:
+    model = simulator.model
+    discount, burn_in = model.scenario.government.discount, model.scenario.simulation.burn_in
+    total, years, paths = torch.zeros(len(start.year), dtype=torch.float64, device=model.device), [], []
+    for year, outcome in enumerate(simulate(simulator, policy, start)):
+        total += discount**year * outcome.reward.double()
+        if year >= burn_in:
+            years.append(year_metrics(model, outcome))
+        if keep_series:
+            paths.append(year_series(model, outcome))
+    by_year = {name: torch.stack([year[name] for year in years]).double() for name in years[0]}
+    if by_year["MA"].isnan().any():
+        message = "In some years the region has no pupils; those years are left out of MA, HC, GA, IA and ID."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    metrics = {name: values.nanmean(0).cpu().numpy() for name, values in by_year.items()}
+    series = {name: torch.stack([path[name] for path in paths], 1).cpu().numpy() for name in (paths[0] if paths else ())}
+    return {**metrics, "return": total.cpu().numpy()}, series

@@ -1,0 +1,1 @@
+"""The pictures. Each function returns a matplotlib figure, made without pyplot or a display."""

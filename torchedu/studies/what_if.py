@@ -1,0 +1,93 @@
+"""Derivatives of long-run outcomes, through the relaxed simulator and its housing equilibria."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchedu.errors import InputError, suggestion
+from torchedu.policies.loading import PolicySource, load_policy
+from torchedu.scenario.schema import Scenario
+from torchedu.simulation.metrics import year_series
+from torchedu.simulation.model import PARAMETERS, Model
+from torchedu.simulation.observation import Observation
+from torchedu.simulation.simulators import Policy, RelaxedSimulator, simulate
+
+
+class LongRun(NamedTuple):
+    """Means over the years from `burn_in` on."""
+
+    prices: Tensor  # [M]
+    enrollment: Tensor  # [K]
+    quality: Tensor  # [K]
+    quartile_access: Tensor  # [4] the quality that each income quartile receives, poorest first
+    community_income: Tensor  # [M]
+    welfare: Tensor  # []
+
+
+class WhatIf(NamedTuple):
+    level: LongRun
+    derivative: LongRun
+
+
+def long_run(model: Model, policy: Policy) -> LongRun:
+    """The relaxed model's long-run outcomes, differentiable in the model's parameters and the policy's."""
+    outcomes = list(simulate(RelaxedSimulator(model), policy))[model.scenario.simulation.burn_in :]
+    years = [{**year_series(model, outcome), "welfare": outcome.welfare} for outcome in outcomes]
+    return LongRun(*(torch.cat([year[name] for year in years]).mean(0) for name in LongRun._fields))
+
+
+def what_if(
+    scenario: Scenario,
+    parameter: str,
+    index: int | str | None = None,
+    policy: PolicySource = "enrollment",
+    device: str | torch.device = "cpu",
+) -> WhatIf:
+    """How long-run outcomes respond to a lasting rise of one unit in `parameter`.
+
+    `parameter` is "funding" (extra money every year for the school `index`, on top of the budget),
+    "amenity" (of the community `index`), "budget", or another of `PARAMETERS` such as "temperature".
+    `index` is a number or a name. One forward-mode pass gives every derivative.
+    """
+    choices = ["funding", *PARAMETERS]
+    if parameter not in choices:
+        raise InputError(f"'{parameter}' is not one of {', '.join(choices)}.{suggestion(parameter, choices)}")
+    if policy == "lookahead":
+        raise InputError("The lookahead rule has no derivative; use another policy.")
+    model = Model.build(scenario, device, torch.float64)
+    direction = _direction(model, parameter, index)
+    chosen = load_policy(policy, model)
+    with forward_ad.dual_level():
+        change = forward_ad.make_dual(torch.zeros_like(direction), direction)
+        if parameter == "funding":
+            changed, chosen = model.with_parameters(budget=model.budget + change.sum()), _with_extra(model, chosen, change)
+        else:
+            changed = model.with_parameters(**{parameter: getattr(model, parameter) + change})
+        duals = [forward_ad.unpack_dual(value) for value in long_run(changed, chosen)]
+        levels = [dual.primal.detach() for dual in duals]
+        slopes = [torch.zeros_like(d.primal) if d.tangent is None else d.tangent.detach() for d in duals]
+    return WhatIf(LongRun(*levels), LongRun(*slopes))
+
+
+def _direction(model: Model, parameter: str, index: int | str | None) -> Tensor:
+    region = model.scenario.region
+    names = {"funding": region.school_names, "amenity": region.community_names}.get(parameter)
+    if names is None:
+        if index is not None:
+            raise InputError(f"'{parameter}' is one number and takes no index.")
+        return model.amenity.new_ones(())
+    position = names.index(index) if isinstance(index, str) and index in names else index
+    if not isinstance(position, int) or not 0 <= position < len(names):
+        nearest = suggestion(index, names) if isinstance(index, str) else ""
+        raise InputError(f"'{parameter}' needs a name or an index below {len(names)} (got {index!r}).{nearest}")
+    return (torch.arange(len(names), device=model.device) == position).to(model.dtype)
+
+
+def _with_extra(model: Model, policy: Policy, extra: Tensor) -> Policy:
+    def topped_up(observation: Observation) -> Tensor:
+        funding = policy(observation) * model.budget_in(observation["year"][:, 0].long()) + extra
+        return funding / funding.sum(1, keepdim=True)
+
+    return topped_up
