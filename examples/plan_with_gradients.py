@@ -34,5 +34,10 @@ for iteration in range(iterations):
     print(f"iteration {iteration:2}: relaxed objective {value.item():.4f}")
 
 # The relaxed model flatters a plan. Only the sampled one says what it is worth.
-for name, figures in torchedu.evaluate(scenario, {"plan": policy, "enrollment": "enrollment"}, device="cpu").summary().items():
-    print(f"{name:>10}:", ", ".join(f"{key} {figures[key]['mean']:.4f}" for key in ("gain", "ID", "GA", "churn")))
+for name, figures in (
+    torchedu.evaluate(scenario, {"plan": policy, "enrollment": "enrollment"}, device="cpu").summary().items()
+):
+    print(
+        f"{name:>10}:",
+        ", ".join(f"{key} {figures[key]['mean']:.4f}" for key in ("gain", "ID", "GA", "churn")),
+    )

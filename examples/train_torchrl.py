@@ -1,7 +1,7 @@
 """Train PPO with TorchRL on the paper's region, then compare it with the funding rules.
 
-    python examples/train_torchrl.py
-    torchrun --nproc-per-node 2 examples/train_torchrl.py     # data-parallel
+python examples/train_torchrl.py
+torchrun --nproc-per-node 2 examples/train_torchrl.py     # data-parallel
 """
 
 import argparse
@@ -53,13 +53,19 @@ with torchedu.process_group(arguments.device) as device:
     unused = (path for n in itertools.count(1) if not (path := Path(f"runs/ppo-{n}")).exists())
     out = arguments.out or distributed.on_leader(lambda: next(unused))
     with progress_bar("Training") as update:
-        run = torchedu.train(scenario, out, settings, device=device, resume=arguments.resume, on_progress=update)
+        run = torchedu.train(
+            scenario, out, settings, device=device, resume=arguments.resume, on_progress=update
+        )
 
     # 4. Every policy meets the same 100 populations, none of which PPO has seen, so gains are paired.
-    policies = {name: name for name in ("equal", "enrollment", "compensatory", "lookahead")} | {"ppo": run.folder}
+    policies = {name: name for name in ("equal", "enrollment", "compensatory", "lookahead")} | {
+        "ppo": run.folder
+    }
     evaluation = torchedu.evaluate(scenario, policies, episodes=100, device=device, keep_series=True)
     show(results_table(evaluation))
 
     if torchedu.is_leader():
         torchedu.write_report(evaluation, out / "report.html")
-        print(f"\nPolicy: {out}\nLearning curve: {torchedu.write_learning_curve(run)}\nReport: {out / 'report.html'}")
+        print(
+            f"\nPolicy: {out}\nLearning curve: {torchedu.write_learning_curve(run)}\nReport: {out / 'report.html'}"
+        )

@@ -20,7 +20,9 @@ worth_of_quality = (shares * preference * model.income[:, None]).sum() / model.p
 figure = Figure(figsize=(9, 3.6), layout="constrained")
 prices, quartiles = figure.subplots(1, 2)
 colours = ["#0072B2", "#E69F00", "#009E73", "#CC79A7"]
-for school, (name, colour, marker) in enumerate(zip(scenario.region.school_names, colours, "osD^", strict=True)):
+for school, (name, colour, marker) in enumerate(
+    zip(scenario.region.school_names, colours, "osD^", strict=True)
+):
     level, slope = torchedu.what_if(scenario, "funding", school)
     inside, is_school = model.district == school, torch.arange(model.num_schools) == school
     price_lead = slope.prices[inside].mean() - slope.prices[~inside].mean()
@@ -29,9 +31,14 @@ for school, (name, colour, marker) in enumerate(zip(scenario.region.school_names
     per_percent = slope.quartile_access / level.quartile_access * scenario.budgets[0]
     print(f"{name}: {capitalised:.0f}% in prices; access by quartile", *(f"{x:+.3f}%" for x in per_percent))
     prices.bar(name, capitalised, color=colour)
-    quartiles.plot(["Poorest", "Second", "Third", "Richest"], per_percent, color=colour, marker=marker, label=name)
+    quartiles.plot(
+        ["Poorest", "Second", "Third", "Richest"], per_percent, color=colour, marker=marker, label=name
+    )
 
-prices.set(title="How much ends up in house prices", ylabel="Price rise in the district, as % of what\nthe better school is worth to an entrant")
+prices.set(
+    title="How much ends up in house prices",
+    ylabel="Price rise in the district, as % of what\nthe better school is worth to an entrant",
+)
 quartiles.set(title="Which income quartile gains", ylabel="% rise in access for an extra\n1% of the budget")
 figure.legend(loc="outside right center", title="Extra money for", frameon=False)
 out.parent.mkdir(parents=True, exist_ok=True)

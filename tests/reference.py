@@ -99,7 +99,9 @@ def metrics(quality, district, home, income, ability, is_pupil, psi):
     school = district[home[is_pupil]]
     access, pupil_income = quality[school], income[is_pupil]
     top, bottom, poor = (share_in_band(pupil_income, *band) for band in ((0.75, 1), (0, 0.25), (0, 0.5)))
-    poor_by_school, rich_by_school = (np.bincount(school, w, len(quality)) / w.sum() for w in (poor, 1 - poor))
+    poor_by_school, rich_by_school = (
+        np.bincount(school, w, len(quality)) / w.sum() for w in (poor, 1 - poor)
+    )
     community_income = (np.bincount(home, income) / np.maximum(np.bincount(home), 1))[home]
     local_quality = quality[district[home]]
     varies = np.ptp(community_income) > 1e-12 and np.ptp(local_quality) > 1e-12
@@ -119,7 +121,9 @@ class Region:
 
     def __init__(self, scenario, types, seed):
         self.p = {key: value for section in scenario.values() for key, value in section.items()}
-        self.amenity, self.capacity, self.district = (np.array(self.p[k]) for k in ("amenity", "capacity", "district"))
+        self.amenity, self.capacity, self.district = (
+            np.array(self.p[k]) for k in ("amenity", "capacity", "district")
+        )
         grid = np.meshgrid(types["income"], types["education"], types["ability"], indexing="ij")
         self.types = np.stack(grid, -1).reshape(-1, 3)
         self.type_cdf = np.cumsum(types["weights"]) / np.sum(types["weights"])
@@ -132,7 +136,9 @@ class Region:
 
     def reset(self):
         p = self.p
-        self.home = np.repeat(np.arange(len(self.capacity)), np.round(p["initial_occupancy"] * self.capacity).astype(int))
+        self.home = np.repeat(
+            np.arange(len(self.capacity)), np.round(p["initial_occupancy"] * self.capacity).astype(int)
+        )
         self.traits = self.draw_types(len(self.home))
         self.age = self.rng.integers(0, p["entry_age"] + p["school_years"] + 6, len(self.home))
         self.quality = np.array(p["quality"])
@@ -174,7 +180,9 @@ class Region:
         utility = p["amenity_weight"] * self.amenity + schooling * (home >= 0)[:, None]
         market = utility, p["price_sensitivity"] / income, home, vacancies
         if p["endogenous_prices"]:
-            self.prices = clear(*market, p["temperature"], p["price_floor"], self.prices, p["solver"], p["tolerance"])
+            self.prices = clear(
+                *market, p["temperature"], p["price_floor"], self.prices, p["solver"], p["tolerance"]
+            )
         sigma = choice_probabilities(*market, self.prices, p["temperature"])[0]
         self.home[choosers] = assign(self.rng, sigma, home, vacancies)
 

@@ -45,7 +45,9 @@ def alone() -> Iterator[None]:
 
 
 def world_size() -> int:
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() and not _working_alone else 1
+    return (
+        dist.get_world_size() if dist.is_available() and dist.is_initialized() and not _working_alone else 1
+    )
 
 
 def rank() -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
-from torchrl.data import Bounded, Categorical, Composite, Unbounded
+from torchrl.data import Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
 from torchedu.batching import choose_rows
@@ -14,6 +14,7 @@ from torchedu.errors import InputError
 from torchedu.randomness import derive_seed
 from torchedu.scenario.loading import load_scenario
 from torchedu.scenario.schema import Scenario
+from torchedu.simplex import Simplex
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observe
 from torchedu.simulation.outcome import Outcome
@@ -54,7 +55,7 @@ class _BatchedEnv(EnvBase):
             shape=batch,
             device=self.device,
         )
-        self.action_spec = Bounded(0, 1, (*batch, self.model.num_schools), **place)
+        self.action_spec = Simplex(0, 1, (*batch, self.model.num_schools), **place)
         self.reward_spec = Unbounded((*batch, 1), **place)
         flag = Categorical(2, (*batch, 1), dtype=torch.bool, device=self.device)
         self.full_done_spec = Composite(done=flag, terminated=flag.clone(), shape=batch, device=self.device)
@@ -98,11 +99,10 @@ class _BatchedEnv(EnvBase):
         return TensorDict(entries, self.batch_size, device=self.device)
 
     def rand_action(self, tensordict: TensorDictBase | None = None) -> TensorDictBase:
-        """Uniform on the simplex, for which TorchRL has no spec."""
-        draws = torch.empty(self.action_spec.shape, dtype=self.model.dtype, device="cpu")
-        draws = draws.exponential_(generator=self._action_generator).to(self.device) + 1e-12
-        tensordict = TensorDict({}, self.batch_size, device=self.device) if tensordict is None else tensordict
-        return tensordict.set("action", draws / draws.sum(1, keepdim=True))
+        """Uniform on the simplex, from the env's own seed."""
+        if tensordict is None:
+            tensordict = TensorDict({}, self.batch_size, device=self.device)
+        return tensordict.set("action", self.action_spec.rand(generator=self._action_generator))
 
     def to(self, device: Any) -> "_BatchedEnv":
         if torch.empty(0, device=device).device != self.model.device:

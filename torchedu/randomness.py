@@ -85,7 +85,9 @@ class AliasTable(NamedTuple):
             alias[rows, small] = large
             keep[rows, large] -= 1 - keep[rows, small]
         keep[unpaired] = 1
-        return cls(torch.tensor(keep, device=device, dtype=torch.float32), torch.tensor(alias, device=device).int())
+        return cls(
+            torch.tensor(keep, device=device, dtype=torch.float32), torch.tensor(alias, device=device).int()
+        )
 
     def draw(self, row: Tensor, uniform: Tensor) -> Tensor:
         """An int32 column for each int32 `row`."""

@@ -23,7 +23,9 @@ def say(text: str = "") -> None:
 
 
 def show(table: Table) -> None:
-    drawn = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=False, show_edge=False, padding=(0, 1, 0, 0))
+    drawn = RichTable(
+        box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=False, show_edge=False, padding=(0, 1, 0, 0)
+    )
     for index, title in enumerate(table.header):
         drawn.add_column(Text(title), justify="right" if index else "left", overflow="fold")
     for row in table.rows:
@@ -36,12 +38,16 @@ def show(table: Table) -> None:
 def progress_bar(label: str) -> Iterator[Callable[..., None]]:
     """Gives a function to call with the share of the work that is done and, if there is one, a log record."""
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False, disable=not distributed.is_leader()) as bar:
+    with Progress(
+        *columns, console=Console(stderr=True), redirect_stdout=False, disable=not distributed.is_leader()
+    ) as bar:
         task = bar.add_task(label, total=1)
 
         def update(done: float, record: dict[str, float] | None = None) -> None:
             gain = (record or {}).get("validation_gain")
-            bar.update(task, completed=done, description=None if gain is None else f"{label}, gain {gain:+.4f}")
+            bar.update(
+                task, completed=done, description=None if gain is None else f"{label}, gain {gain:+.4f}"
+            )
 
         yield update
         bar.update(task, completed=1)

@@ -16,7 +16,15 @@ from torchedu.studies.figures.studies import frontier
 from torchedu.studies.figures.style import save
 from torchedu.studies.paper.design import FULL, QUICK
 from torchedu.studies.paper.reproduce import reproduce
-from torchedu.studies.sweep import AVERSION, GAP_PENALTY, Record, frontier_settings, grid, means_by_setting, sweep
+from torchedu.studies.sweep import (
+    AVERSION,
+    GAP_PENALTY,
+    Record,
+    frontier_settings,
+    grid,
+    means_by_setting,
+    sweep,
+)
 from torchedu.studies.tables import Table, format_metric
 
 _SHOWN = ("MA", "GA", "IA", "ID", "churn", "gain")
@@ -25,7 +33,9 @@ _SHOWN = ("MA", "GA", "IA", "ID", "churn", "gain")
 def run_reproduce(arguments: Namespace) -> None:
     effort = _effort(arguments, QUICK if arguments.quick else FULL)
     with progress_bar("Cells") as update:
-        tables = reproduce(arguments.study, arguments.out, effort, options.overrides(arguments), arguments.device, update)
+        tables = reproduce(
+            arguments.study, arguments.out, effort, options.overrides(arguments), arguments.device, update
+        )
     for title, table in tables.items():
         say(f"\n{title}")
         show(table)
@@ -36,7 +46,9 @@ def run_sweep(arguments: Namespace) -> None:
     values: dict[str, list[Any]] = {}
     for key, text in (options.split_assignment(text, "--vary") for text in arguments.vary):
         listed = parse_value(f"[{text}]")
-        values.setdefault(key, []).extend(listed if isinstance(listed, list) else map(parse_value, text.split(",")))
+        values.setdefault(key, []).extend(
+            listed if isinstance(listed, list) else map(parse_value, text.split(","))
+        )
     records = _sweep(arguments, grid(values), arguments.policy)
     if distributed.is_leader():
         write_records(arguments.out / "sweep.csv", records)
@@ -51,7 +63,9 @@ def run_frontier(arguments: Namespace) -> None:
         raise InputError("Give at least one value of --aversion or --gap-penalty.")
     plans = _sweep(arguments, settings, [arguments.method])
     own_weights = frontier_settings(scenario, [scenario.government.inequality_aversion], [])
-    rules = _sweep(arguments, own_weights, ["enrollment", *["status-quo"] * (scenario.region.spending is not None)])
+    rules = _sweep(
+        arguments, own_weights, ["enrollment", *["status-quo"] * (scenario.region.spending is not None)]
+    )
     if distributed.is_leader():
         write_records(arguments.out / "frontier.csv", plans + rules)
         figure = frontier(means_by_setting(plans), means_by_setting(rules))
@@ -63,15 +77,22 @@ def run_frontier(arguments: Namespace) -> None:
 
 def _effort(arguments: Namespace, defaults: Effort) -> Effort:
     changes = options.given(arguments, "episodes", "steps", "iterations", "regions", "seed")
-    return dataclasses.replace(defaults, **changes, paper_steps=min(defaults.paper_steps, arguments.steps or defaults.paper_steps))
+    return dataclasses.replace(
+        defaults, **changes, paper_steps=min(defaults.paper_steps, arguments.steps or defaults.paper_steps)
+    )
 
 
 def _sweep(arguments: Namespace, settings: Sequence[dict[str, Any]], policies: Sequence[str]) -> list[Record]:
     overrides, effort = options.overrides(arguments), _effort(arguments, Effort())
     with progress_bar("Cells") as update:
-        return sweep(arguments.scenario, overrides, settings, policies, arguments.out, effort, arguments.device, update)
+        return sweep(
+            arguments.scenario, overrides, settings, policies, arguments.out, effort, arguments.device, update
+        )
 
 
 def _show_means(rows: Sequence[Record], keys: Sequence[str]) -> None:
-    cells = [[*(str(row[key]) for key in (*keys, "policy")), *(format_metric(name, row[name]) for name in _SHOWN)] for row in rows]
+    cells = [
+        [*(str(row[key]) for key in (*keys, "policy")), *(format_metric(name, row[name]) for name in _SHOWN)]
+        for row in rows
+    ]
     show(Table([*(key.split(".")[-1] for key in keys), "policy", *_SHOWN], cells))

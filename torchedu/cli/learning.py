@@ -19,14 +19,18 @@ from torchedu.studies.tables import budget_records, results_table
 def run_train(arguments: Namespace) -> None:
     scenario = options.scenario(arguments)
     defaults = PPOSettings.paper_recipe() if arguments.paper_recipe else PPOSettings()
-    settings = dataclasses.replace(defaults, **options.given(arguments, "steps", "seed", "num_envs", "learning_rate"))
+    settings = dataclasses.replace(
+        defaults, **options.given(arguments, "steps", "seed", "num_envs", "learning_rate")
+    )
     flags = options.given(arguments, "device", "resume", "overwrite", "tensorboard")
     with progress_bar("Training") as update:
         run = train(scenario, arguments.out, settings, on_progress=update, **flags)
     if distributed.is_leader():
         write_learning_curve(run)
     for last in run.read_metrics()[-1:]:
-        say(f"{last['steps']:,.0f} steps in {last['seconds']:.1f} s. Gain on validation episodes: {last['validation_gain']:+.4f}.")
+        say(
+            f"{last['steps']:,.0f} steps in {last['seconds']:.1f} s. Gain on validation episodes: {last['validation_gain']:+.4f}."
+        )
     say(f"Saved the policy in {run.folder}")
 
 
@@ -34,7 +38,14 @@ def run_plan(arguments: Namespace) -> None:
     scenario = options.scenario(arguments)
     settings = PlanSettings(**options.given(arguments, "mode", "seed", "iterations", "learning_rate"))
     with progress_bar("Planning") as update:
-        run = plan(scenario, arguments.out, settings, device=arguments.device, overwrite=arguments.overwrite, on_progress=update)
+        run = plan(
+            scenario,
+            arguments.out,
+            settings,
+            device=arguments.device,
+            overwrite=arguments.overwrite,
+            on_progress=update,
+        )
     policies: dict[str, PolicySource] = {"plan": run.folder, "enrollment": "enrollment"}
     if scenario.region.spending is not None:
         policies["status-quo"] = "status-quo"
@@ -46,6 +57,8 @@ def run_plan(arguments: Namespace) -> None:
 
     show(results_table(evaluation))
     sampled = evaluation.metrics["plan"]["return"].mean()
-    say(f"\nSampled return {sampled:.4f} over {episodes} episodes; relaxed return {run.manifest['relaxed_return']:.4f}.")
+    say(
+        f"\nSampled return {sampled:.4f} over {episodes} episodes; relaxed return {run.manifest['relaxed_return']:.4f}."
+    )
     say("Only the sampled one counts: the relaxed model has no noise and no rationing.")
     say(f"Budget by school: {run.folder / runs.BUDGET}\nReport: {run.folder / runs.REPORT}")

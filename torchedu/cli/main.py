@@ -42,19 +42,27 @@ def _count(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="torchedu", description="Split a school budget when families move and house prices respond.")
+    parser = argparse.ArgumentParser(
+        prog="torchedu", description="Split a school budget when families move and house prices respond."
+    )
     parser.add_argument("--version", action="version", version=f"torchedu {metadata.version('torchedu')}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def add(name: str, module: str, summary: str, out: str | None = None, scenario: bool = True) -> argparse.ArgumentParser:
+    def add(
+        name: str, module: str, summary: str, out: str | None = None, scenario: bool = True
+    ) -> argparse.ArgumentParser:
         # Abbreviated flags would stop working whenever a later flag shared their prefix.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.set_defaults(module=module)
         if scenario:
-            command.add_argument("--scenario", default="paper", help="paper (the default), contested, or a TOML file")
+            command.add_argument(
+                "--scenario", default="paper", help="paper (the default), contested, or a TOML file"
+            )
         if out:
             command.add_argument("--out", type=Path, required=True, help=out)
-        command.add_argument("--set", action="append", default=[], metavar="K=V", help="change a scenario key; repeatable")
+        command.add_argument(
+            "--set", action="append", default=[], metavar="K=V", help="change a scenario key; repeatable"
+        )
         command.add_argument("--device", default="auto", help="auto (the default), cpu, cuda or cuda:N")
         command.add_argument("--seed", type=int, default=0, help="default: 0")
         return command
@@ -68,16 +76,24 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("--steps", type=_count, help="simulated years (default: 400000)")
     train.add_argument("--num-envs", type=_count, help="regions simulated together (default: 200)")
     train.add_argument("--learning-rate", type=float, help="default: 0.01")
-    train.add_argument("--paper-recipe", action="store_true", help="the paper's observation, network and settings")
+    train.add_argument(
+        "--paper-recipe", action="store_true", help="the paper's observation, network and settings"
+    )
     train.add_argument("--tensorboard", action="store_true", help="log to OUT/tensorboard as well")
     train.add_argument("--resume", action="store_true", help="continue the interrupted run in OUT")
     train.add_argument("--overwrite", action="store_true", help="replace the run in OUT")
 
-    plan = add("plan", "learning", "Plan by gradients, and write a budget table and a report.", out="the run folder")
-    plan.add_argument("--mode", choices=["feedback", "schedule"], default="feedback", help="default: feedback")
+    plan = add(
+        "plan", "learning", "Plan by gradients, and write a budget table and a report.", out="the run folder"
+    )
+    plan.add_argument(
+        "--mode", choices=["feedback", "schedule"], default="feedback", help="default: feedback"
+    )
     plan.add_argument("--iterations", type=_count, help="default: 300 for feedback, 60 for schedule")
     plan.add_argument("--learning-rate", type=float, help="default: 0.02 for feedback, 0.2 for schedule")
-    plan.add_argument("--episodes", type=_count, help="to score the plan on (default: 100; fewer in a large region)")
+    plan.add_argument(
+        "--episodes", type=_count, help="to score the plan on (default: 100; fewer in a large region)"
+    )
     plan.add_argument("--overwrite", action="store_true", help="replace the run in OUT")
 
     evaluate = add("evaluate", "scoring", "Score policies on the same episodes.")
@@ -86,25 +102,39 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--episodes", type=_count, default=100, help="default: 100")
     evaluate.add_argument("--json", action="store_true", help="print only JSON")
     evaluate.add_argument("--report", type=Path, metavar="FILE.html", help="write a report")
-    evaluate.add_argument("--export", type=Path, metavar="DIR", help="write the figures (PNG, PDF) and tables (CSV, LaTeX)")
+    evaluate.add_argument(
+        "--export", type=Path, metavar="DIR", help="write the figures (PNG, PDF) and tables (CSV, LaTeX)"
+    )
 
     reproduce = add("reproduce", "experiments", "Rerun the paper's studies.", scenario=False)
     reproduce.add_argument("--out", type=Path, default=Path("runs/reproduce"), help="default: runs/reproduce")
-    reproduce.add_argument("--study", nargs="+", choices=_STUDIES, default=list(_STUDIES), help="default: all")
+    reproduce.add_argument(
+        "--study", nargs="+", choices=_STUDIES, default=list(_STUDIES), help="default: all"
+    )
     reproduce.add_argument("--quick", action="store_true", help="a rough pass in a few minutes")
     reproduce.add_argument("--regions", type=_count, help="drawn regions in each range (default: 32)")
     add_effort(reproduce)
 
-    sweep = add("sweep", "experiments", "Score policies over a grid of scenario keys.", out="the folder for sweep.csv")
-    sweep.add_argument("--vary", action="append", required=True, metavar="K=V1,V2", help="a key and its values; repeatable")
+    sweep = add(
+        "sweep", "experiments", "Score policies over a grid of scenario keys.", out="the folder for sweep.csv"
+    )
+    sweep.add_argument(
+        "--vary", action="append", required=True, metavar="K=V1,V2", help="a key and its values; repeatable"
+    )
     learners = "rules, or ppo, ppo-paper, schedule, feedback (default: enrollment)"
     sweep.add_argument("--policy", nargs="+", default=["enrollment"], metavar="P", help=learners)
     add_effort(sweep)
 
-    frontier = add("frontier", "experiments", "Draw mean access against inequality.", out="the folder for the results")
-    frontier.add_argument("--aversion", nargs="*", type=float, default=[0, 2, 8, 32], help="default: 0 2 8 32")
+    frontier = add(
+        "frontier", "experiments", "Draw mean access against inequality.", out="the folder for the results"
+    )
+    frontier.add_argument(
+        "--aversion", nargs="*", type=float, default=[0, 2, 8, 32], help="default: 0 2 8 32"
+    )
     frontier.add_argument("--gap-penalty", nargs="*", type=float, default=[0.5, 2], help="default: 0.5 2")
-    frontier.add_argument("--method", choices=["feedback", "schedule", "ppo"], default="feedback", help="default: feedback")
+    frontier.add_argument(
+        "--method", choices=["feedback", "schedule", "ppo"], default="feedback", help="default: feedback"
+    )
     add_effort(frontier)
 
     init = commands.add_parser("init", help="Write a commented scenario and sample tables.")
@@ -112,8 +142,12 @@ def _parser() -> argparse.ArgumentParser:
     init.set_defaults(module="regions")
 
     calibrate = add("calibrate", "regions", "Fit a scenario to its prices, enrollment and incomes.")
-    calibrate.add_argument("--out", type=Path, metavar="FILE.toml", help="default: calibrated.toml beside the scenario")
-    calibrate.add_argument("--fit", nargs="+", default=[], metavar="KEY", help="behavioural parameters to fit as well")
+    calibrate.add_argument(
+        "--out", type=Path, metavar="FILE.toml", help="default: calibrated.toml beside the scenario"
+    )
+    calibrate.add_argument(
+        "--fit", nargs="+", default=[], metavar="KEY", help="behavioural parameters to fit as well"
+    )
     calibrate.add_argument("--iterations", type=_count, default=60, help="default: 60")
     calibrate.add_argument("--overwrite", action="store_true", help="replace OUT")
     return parser

@@ -16,7 +16,9 @@ def split_assignment(text: str, flag: str) -> tuple[str, str]:
 
 
 def overrides(arguments: Namespace) -> dict[str, Any]:
-    return {key: parse_value(value) for key, value in (split_assignment(text, "--set") for text in arguments.set)}
+    return {
+        key: parse_value(value) for key, value in (split_assignment(text, "--set") for text in arguments.set)
+    }
 
 
 def scenario(arguments: Namespace) -> Scenario:

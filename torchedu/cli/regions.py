@@ -42,7 +42,10 @@ def run_calibrate(arguments: Namespace) -> None:
         settings = options.given(arguments, "iterations", "seed", "device")
         result = calibrate(scenario, arguments.fit, on_progress=update, **settings)
     save_scenario(result.scenario, out)
-    titled = {f"{column.capitalize()}\n{fit.measure}: {fit.error:.1%}": (fit.observed, fit.simulated) for column, fit in result.fits.items()}
+    titled = {
+        f"{column.capitalize()}\n{fit.measure}: {fit.error:.1%}": (fit.observed, fit.simulated)
+        for column, fit in result.fits.items()
+    }
     save(fitted_against_observed(titled), picture)
 
     for name, value in result.parameters.items():

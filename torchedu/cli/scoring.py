@@ -18,12 +18,21 @@ def run_evaluate(arguments: Namespace) -> None:
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--report needs a file name that ends in .html (got '{report}').")
     scenario = options.scenario(arguments)
-    evaluation = evaluate(scenario, arguments.policy, arguments.episodes, arguments.seed, device=arguments.device, keep_series=bool(report))
+    evaluation = evaluate(
+        scenario,
+        arguments.policy,
+        arguments.episodes,
+        arguments.seed,
+        device=arguments.device,
+        keep_series=bool(report),
+    )
     if arguments.json:
         say(json.dumps({"policies": evaluation.summary()}, indent=2, allow_nan=False))
     else:
         show(results_table(evaluation))
-        say(f"\nMeans of {evaluation.episodes} paired episodes, with 95% intervals.\nHousehold types are {describe_types(scenario)}.")
+        say(
+            f"\nMeans of {evaluation.episodes} paired episodes, with 95% intervals.\nHousehold types are {describe_types(scenario)}."
+        )
     if report and distributed.is_leader():
         from torchedu.studies.report import write_report  # loads matplotlib
 

@@ -29,7 +29,9 @@ class Applicants(Protocol):
         """
 
 
-def assign(applicants: Applicants, home: Tensor, present: Tensor, vacancies: Tensor, ids: Tensor, key: Tensor) -> Tensor:
+def assign(
+    applicants: Applicants, home: Tensor, present: Tensor, vacancies: Tensor, ids: Tensor, key: Tensor
+) -> Tensor:
     """The community [B, N] that each applicant ends in; M for padding.
 
     `home` [B, N] is M for an in-migrant, `present` [B, N] marks real applicants and `vacancies` [B, M]
@@ -53,7 +55,9 @@ def assign(applicants: Applicants, home: Tensor, present: Tensor, vacancies: Ten
         return destination
     # A stranded in-migrant takes a random one of the units that movers have just left.
     not_vacated = (choice == communities) | (home == communities)
-    vacated = home.gather(1, sorted_order(not_vacated * LOTTERY_NUMBERS + random_integers(stranded_key, ids, 1)[0]))
+    vacated = home.gather(
+        1, sorted_order(not_vacated * LOTTERY_NUMBERS + random_integers(stranded_key, ids, 1)[0])
+    )
     return torch.where(stranded, vacated.gather(1, (stranded.cumsum(1) - 1).clamp_min(0)), destination)
 
 

@@ -55,7 +55,9 @@ def clear_market(
     if solver not in SOLVERS:
         raise InputError(f"solver should be one of {', '.join(SOLVERS)} (got {solver!r}).")
     if utility.ndim != 3 or not utility.shape[2] or utility.dtype not in (torch.float32, torch.float64):
-        raise InputError(f"utility should be float32 or float64 [B, A, M] (got {utility.dtype} {[*utility.shape]}).")
+        raise InputError(
+            f"utility should be float32 or float64 [B, A, M] (got {utility.dtype} {[*utility.shape]})."
+        )
     if home.is_floating_point():
         raise InputError(f"home should hold integers (got {home.dtype}).")
     if tolerance is None:
@@ -67,7 +69,9 @@ def clear_market(
     vacancies = _shaped("vacancies", vacancies, utility, batch, communities)
     temperature = _shaped("temperature", temperature, utility, batch)
     floor = _shaped("price_floor", price_floor, utility, batch)[:, None].expand(-1, communities)
-    start = _shaped("initial_prices", floor if initial_prices is None else initial_prices, utility, batch, communities)
+    start = _shaped(
+        "initial_prices", floor if initial_prices is None else initial_prices, utility, batch, communities
+    )
 
     choosers = _list_choosers(utility, sensitivity, home, vacancies, temperature, weights)
     must_move = weights * (choosers.logit[:, -1] == UNAVAILABLE)
@@ -111,7 +115,9 @@ def warn_if_unconverged(failures: int, residual: Tensor, tolerance: float) -> No
 
 def _shaped(name: str, value: float | Tensor, like: Tensor, *shape: int) -> Tensor:
     tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device)
-    if tensor.ndim not in (0, len(shape)) or any(n not in (1, m) for n, m in zip(tensor.shape, shape, strict=False)):
+    if tensor.ndim not in (0, len(shape)) or any(
+        n not in (1, m) for n, m in zip(tensor.shape, shape, strict=False)
+    ):
         raise InputError(f"{name} should have shape {[*shape]} to match utility (got {[*tensor.shape]}).")
     return tensor.expand(shape)
 
@@ -124,13 +130,20 @@ def _require(conditions: dict[str, Tensor]) -> None:
 
 
 def _list_choosers(
-    utility: Tensor, sensitivity: Tensor, home: Tensor, vacancies: Tensor, temperature: Tensor, weights: Tensor
+    utility: Tensor,
+    sensitivity: Tensor,
+    home: Tensor,
+    vacancies: Tensor,
+    temperature: Tensor,
+    weights: Tensor,
 ) -> ChooserList:
     utility = utility.mT
     at_home = home[:, None] == torch.arange(utility.shape[1], device=home.device)[:, None]
     allowed = utility > UNAVAILABLE
     logit = torch.where(allowed, utility, 0)
-    logit = (logit - torch.where(allowed, utility, UNAVAILABLE).amax(1, keepdim=True).detach()) / temperature[:, None, None]
+    logit = (logit - torch.where(allowed, utility, UNAVAILABLE).amax(1, keepdim=True).detach()) / temperature[
+        :, None, None
+    ]
     move = torch.where(allowed & ~at_home & (vacancies > 0)[:, :, None], logit, UNAVAILABLE)
     stay = torch.where(allowed & at_home, logit, UNAVAILABLE).amax(1, keepdim=True)
     return ChooserList(torch.cat([move, stay], 1), sensitivity / temperature[:, None], weights)

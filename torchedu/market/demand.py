@@ -33,7 +33,7 @@ class Choosers(Protocol):
     def respond(self, prices: Tensor) -> Response:
         """Demand with the potential and its curvature, for the solver. Not differentiable."""
 
-    def count(self) -> Tensor:
+    def headcount(self) -> Tensor:
         """The number of choosers, [B]."""
 
     def lipschitz(self) -> Tensor:
@@ -66,7 +66,7 @@ class ChooserList(NamedTuple):
         cross = weighted.div_(total[:, None]) @ odds.mT
         return Response(demand, (log_total * self.weight / self.slope).sum(1), own.diag_embed() - cross)
 
-    def count(self) -> Tensor:
+    def headcount(self) -> Tensor:
         return self.weight.sum(1)
 
     def lipschitz(self) -> Tensor:
@@ -126,7 +126,7 @@ class ChooserTable(NamedTuple):
         own = (arrivals * self.slope[:, None] - squared * sloped * share).sum(2)
         return Response(arrivals.sum(2), surplus.sum(1), own.diag_embed().sub_(cross).sub_(cross.mT))
 
-    def count(self) -> Tensor:
+    def headcount(self) -> Tensor:
         return self.residents.sum((1, 2)) + self.newcomers.sum(1)
 
     def lipschitz(self) -> Tensor:

@@ -7,20 +7,31 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchedu.batching import map_tensors
-from torchedu.market.solvers import SOLVERS, Market, Solution, free_prices, lipschitz_bound, ridge, solve_on_free_prices
+from torchedu.market.solvers import (
+    SOLVERS,
+    Market,
+    Solution,
+    free_prices,
+    lipschitz_bound,
+    ridge,
+    solve_on_free_prices,
+)
 
 
 def solve(market: Market, start: Tensor, solver: str, tolerance: float, **limits: int) -> Solution:
     """Clear the market from the prices `start` [B, M]. Nothing in the result has a gradient."""
     market = map_tensors(Tensor.detach, market)
     is_open = market.vacancies > 0
-    start = torch.where(is_open, torch.maximum(start.detach(), market.floor), market.floor)
+    in_demand = is_open & (market.choosers.headcount() > 0)[:, None]
+    start = torch.where(in_demand, torch.maximum(start.detach(), market.floor), market.floor)
     solution = SOLVERS[solver](market, start, tolerance, **limits)
 
     # Where nobody can stay, adding a constant to all prices changes no choice: take the lowest prices.
     premium = torch.where(is_open, solution.prices - market.floor, torch.inf).amin(1, keepdim=True)
     lowered = torch.maximum(solution.prices - premium, market.floor)
-    return solution._replace(prices=torch.where(market.choosers.anyone_can_stay()[:, None], solution.prices, lowered))
+    return solution._replace(
+        prices=torch.where(market.choosers.anyone_can_stay()[:, None], solution.prices, lowered)
+    )
 
 
 def differentiable_prices(market: Market, solution: Solution) -> Tensor:

@@ -29,7 +29,9 @@ class ListedApplicants(NamedTuple):
         ids = torch.arange(width, device=queue.device) * options + option
         uniform = uniforms(key, ids.view(1, -1), 1, self.logit.dtype).view(batch, options, width)
         shock = uniform.add_(2.0**-26).log2_().neg_().log2_().mul_(-math.log(2))
-        value = self.logit.gather(2, self.column.gather(1, queue)[:, None].expand(-1, options, -1)).add_(shock)
+        value = self.logit.gather(2, self.column.gather(1, queue)[:, None].expand(-1, options, -1)).add_(
+            shock
+        )
         # Taking no vacancy is the last resort of an in-migrant, and the first choice of padding.
         value[:, -1] = torch.where(waiting, value[:, -1].clamp_min(UNAVAILABLE / 2), -UNAVAILABLE)
 

@@ -12,10 +12,14 @@ LOTTERY_NUMBERS = 2**24
 def ration(choice: Tensor, lottery: Tensor, vacancies: Tensor) -> tuple[Tensor, Tensor]:
     """Each community admits its lowest `lottery` numbers. Returns who is turned away [B, N] and the claims [B, M]."""
     (batch, everyone), communities = choice.shape, vacancies.shape[1]
-    claims = choice.new_zeros(batch, communities + 1).scatter_add_(1, choice, choice.new_ones(()).expand_as(choice))
+    claims = choice.new_zeros(batch, communities + 1).scatter_add_(
+        1, choice, choice.new_ones(()).expand_as(choice)
+    )
     admitted_until = claims.cumsum(1) - claims + pad(vacancies, (0, 1), value=everyone)
     order = sorted_order(lottery.add(choice, alpha=LOTTERY_NUMBERS))
-    place = torch.empty_like(order).scatter_(1, order, torch.arange(everyone, device=order.device).expand_as(order))
+    place = torch.empty_like(order).scatter_(
+        1, order, torch.arange(everyone, device=order.device).expand_as(order)
+    )
     return place >= admitted_until.gather(1, choice), claims[:, :-1]
 
 

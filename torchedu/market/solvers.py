@@ -105,7 +105,7 @@ def newton(market: Market, start: Tensor, tolerance: float, max_iterations: int 
 
     problem = _Problem(market, lipschitz_bound(market.choosers))
     # The price change that shifts the mean chooser's logit by one, which makes steps free of money units.
-    unit = market.choosers.count() / problem.lipschitz
+    unit = market.choosers.headcount() / problem.lipschitz
     state = evaluate(problem, start, torch.zeros_like(unit, dtype=torch.long), 16 * unit)
     state = repeat_until_done(advance, lambda _, s: ~(s.residual > tolerance), problem, state, max_iterations)
     return Solution(state.prices, state.demand, state.residual, state.iterations)

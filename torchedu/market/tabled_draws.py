@@ -31,12 +31,16 @@ class TabledApplicants(NamedTuple):
         applicants = TabledApplicants(self.move, *(field.gather(1, queue) for field in self[1:]))
         start = _Round(torch.full_like(queue, communities), waiting, (vacancies > 0) * (width + 1) - 1, key)
         given = _Queue(applicants, vacancies)
-        return repeat_until_done(_claim, lambda _, state: ~state.displaced.any(1), given, start, width + 1).choice
+        return repeat_until_done(
+            _claim, lambda _, state: ~state.displaced.any(1), given, start, width + 1
+        ).choice
 
     def home_logit(self) -> Tensor:
         return _lookup(self.move, self.home.clamp_max(self.move.shape[1] - 1), self.group)
 
-    def move_or_stay(self, destination: Tensor, log_total: Tensor, at_home: Tensor, uniform: Tensor) -> Tensor:
+    def move_or_stay(
+        self, destination: Tensor, log_total: Tensor, at_home: Tensor, uniform: Tensor
+    ) -> Tensor:
         """Drawing one's own home counts as staying, so only the rest of the odds of staying are added."""
         stay_odds = exp_((self.stay - log_total).clamp_max_(40)) - exp_(at_home - log_total)
         communities = self.move.shape[1]

@@ -18,7 +18,9 @@ from torchedu.simulation.simulators import Policy
 PolicySource = str | os.PathLike[str] | Policy
 
 
-def load_policy(source: PolicySource, scenario: Scenario | Model, device: str | torch.device = "cpu") -> Policy:
+def load_policy(
+    source: PolicySource, scenario: Scenario | Model, device: str | torch.device = "cpu"
+) -> Policy:
     """A rule by name, a run folder, or a function, module or `TensorDictModule` of one's own.
 
     Given a `Model`, the policy takes its device and type.

@@ -25,13 +25,14 @@ from torchedu.simulation.simulators import Policy, RelaxedSimulator, discounted_
 VALIDATIONS = 12
 # A run has diverged once two validations in a row have lost this share of the return.
 _DIVERGED_LOSS = 0.05
-BETAS=(.8,.95)
 
 
 class Planner:
     """Iterate over it to optimise. `policy` is the best so far on sampled validation episodes."""
 
-    def __init__(self, scenario: Scenario, settings: PlanSettings, device: str | torch.device = "auto") -> None:
+    def __init__(
+        self, scenario: Scenario, settings: PlanSettings, device: str | torch.device = "auto"
+    ) -> None:
         self.settings, self.model = settings.resolved(), Model.build(scenario, device)
         feedback = settings.mode == "feedback"
         self.objective = _Windows(self.model, self.settings) if feedback else _WholeEpisode(self.model)
@@ -51,7 +52,9 @@ class Planner:
 
     def _optimise(self) -> Iterator[dict[str, float]]:
         rate = self.settings.learning_rate or 0.0
-        optimiser = torch.optim.Adam(self.current.parameters(), rate, betas=BETAS, eps=1e-10, maximize=True)
+        optimiser = torch.optim.Adam(
+            self.current.parameters(), rate, betas=(0.8, 0.95), eps=1e-10, maximize=True
+        )
         validation = Validation(self.model, self.settings.seed)
         gains, seconds = [0.0], 0.0  # both kinds of policy start as the enrollment rule
         for iteration in range(1, self.iterations + 1):
@@ -84,7 +87,9 @@ class _WholeEpisode:
     """The return of the one episode that the relaxed model has."""
 
     def __init__(self, model: Model) -> None:
-        memory.require_memory(model, memory.gradient_bytes(model, model.horizon), "A gradient through this scenario")
+        memory.require_memory(
+            model, memory.gradient_bytes(model, model.horizon), "A gradient through this scenario"
+        )
         self.simulator, self.steps = RelaxedSimulator(model), 0
 
     def __call__(self, policy: Policy) -> Tensor:
@@ -122,7 +127,9 @@ class _Windows:
 
         # Ending an episode with the chance 1 - discount**years weights each year as the return does.
         ends = torch.tensor([self.random.random() > discount**years for _ in state.year], device=model.device)
-        self.state = choose_rows(ends | (state.year >= model.horizon), self._new_episodes(), map_tensors(Tensor.detach, state))
+        self.state = choose_rows(
+            ends | (state.year >= model.horizon), self._new_episodes(), map_tensors(Tensor.detach, state)
+        )
         return total
 
     def _new_episodes(self) -> RelaxedState:

@@ -27,7 +27,18 @@ from torchedu.simulation.model import Model
 
 VALIDATIONS = 8  # points on the learning curve
 _SHAPED_REWARD_SCALE = 30.0  # brings what is left after the control variate to a size that a critic can fit
-_OBSERVED = ["quality", "occupancy", "income", "ability", "entry_group", "enrollment", "entrants", "peers", "last_allocation", "year"]
+_OBSERVED = [
+    "quality",
+    "occupancy",
+    "income",
+    "ability",
+    "entry_group",
+    "enrollment",
+    "entrants",
+    "peers",
+    "last_allocation",
+    "year",
+]
 
 
 class Dirichlet(torch.distributions.Dirichlet):
@@ -51,7 +62,9 @@ class _Call(nn.Module):
 class PPO:
     """Iterate over it to train: each iteration collects whole episodes, updates, and gives a log record."""
 
-    def __init__(self, scenario: Scenario, settings: PPOSettings, device: str | torch.device = "auto") -> None:
+    def __init__(
+        self, scenario: Scenario, settings: PPOSettings, device: str | torch.device = "auto"
+    ) -> None:
         self.settings, self.model = settings, Model.build(scenario, device)
         horizon, ranks = self.model.horizon, distributed.world_size()
         # Small budgets and large regions get fewer environments, so that enough updates remain.
@@ -63,7 +76,10 @@ class PPO:
 
         with seeded(derive_seed(settings.seed, "weights"), self.model.device):
             self.policy, concentration, critic = _networks(self.model, settings)
-        describe = _Call(self.policy.features, lambda features, *values: features(dict(zip(_OBSERVED, values, strict=True))))
+        describe = _Call(
+            self.policy.features,
+            lambda features, *values: features(dict(zip(_OBSERVED, values, strict=True))),
+        )
         self.describe = TensorDictModule(describe, _OBSERVED, ["features"])
         self.actor = ProbabilisticActor(
             TensorDictModule(concentration, ["features"], ["concentration"]),
@@ -73,7 +89,10 @@ class PPO:
         )
         self.critic = TensorDictModule(critic, ["features"], ["state_value"])
         self.advantage = GAE(
-            gamma=scenario.government.discount, lmbda=settings.gae_lambda, value_network=None, vectorized=False
+            gamma=scenario.government.discount,
+            lmbda=settings.gae_lambda,
+            value_network=None,
+            vectorized=False,
         ).to(self.model.device)
         self.loss = ClipPPOLoss(
             self.actor,
@@ -86,12 +105,18 @@ class PPO:
             functional=False,
         ).to(self.model.device)
         self.trained = nn.ModuleDict({"policy": self.policy, "critic": critic}).to(self.model.device)
-        self.optimiser = torch.optim.Adam(self.trained.parameters(), settings.learning_rate, eps=1e-5, fused=True)
+        self.optimiser = torch.optim.Adam(
+            self.trained.parameters(), settings.learning_rate, eps=1e-5, fused=True
+        )
 
     def __iter__(self) -> Iterator[dict[str, float]]:
         seed = derive_seed(self.settings.seed, "training", distributed.rank())
         env = EducationEnv(
-            self.model.scenario, self.local_envs, self.model.device, seed, first_episode=self.iteration * self.local_envs
+            self.model.scenario,
+            self.local_envs,
+            self.model.device,
+            seed,
+            first_episode=self.iteration * self.local_envs,
         )
         collector = Collector(
             env,
@@ -106,7 +131,10 @@ class PPO:
                 started = time.perf_counter()
                 with seeded(derive_seed(seed, self.iteration), self.model.device):
                     record = self.update(next(batches))
-                self.iteration, self.seconds = self.iteration + 1, self.seconds + time.perf_counter() - started
+                self.iteration, self.seconds = (
+                    self.iteration + 1,
+                    self.seconds + time.perf_counter() - started,
+                )
                 if self.iteration * VALIDATIONS % self.iterations < VALIDATIONS:
                     record["validation_gain"] = validation.gain(self.policy)
                 yield {"steps": self.iteration * self.steps_per_iteration, "seconds": self.seconds, **record}
@@ -120,7 +148,9 @@ class PPO:
         mean_return = (reward @ discount ** torch.arange(reward.shape[1], device=reward.device)).mean()
         samples = self._with_advantages(episodes).reshape(-1)
         if settings.anneal:
-            self.optimiser.param_groups[0]["lr"] = settings.learning_rate * (1 - self.iteration / self.iterations)
+            self.optimiser.param_groups[0]["lr"] = settings.learning_rate * (
+                1 - self.iteration / self.iterations
+            )
 
         # A batch cut down for a small budget still gets several updates an epoch.
         minibatches = max(round(settings.num_envs * self.model.horizon / settings.minibatch_size), 1)
@@ -134,10 +164,14 @@ class PPO:
                 nn.utils.clip_grad_norm_(self.trained.parameters(), 0.5)
                 self.optimiser.step()
 
-        figures = torch.stack([mean_return, *(losses[key].detach().mean() for key in ("loss_critic", "kl_approx"))])
+        figures = torch.stack(
+            [mean_return, *(losses[key].detach().mean() for key in ("loss_critic", "kl_approx"))]
+        )
         distributed.average_([figures])
         if not (figures.isfinite().all() and all(p.isfinite().all() for p in self.trained.parameters())):
-            raise NumericalError(f"PPO gave NaN in iteration {self.iteration + 1}. Try a lower learning rate.")
+            raise NumericalError(
+                f"PPO gave NaN in iteration {self.iteration + 1}. Try a lower learning rate."
+            )
         return dict(zip(("return", "critic_loss", "kl"), figures.tolist(), strict=True))
 
     @torch.no_grad()
@@ -157,11 +191,15 @@ class PPO:
         return {
             **{f"weights.{name}": value for name, value in self.trained.state_dict().items()},
             **{f"adam.{index}.{name}": value for index in moments for name, value in moments[index].items()},
-            "progress": torch.tensor([self.iteration * self.steps_per_iteration, self.seconds], dtype=torch.float64),
+            "progress": torch.tensor(
+                [self.iteration * self.steps_per_iteration, self.seconds], dtype=torch.float64
+            ),
         }
 
     def load_state_dict(self, tensors: dict[str, Tensor]) -> None:
-        self.trained.load_state_dict({k.removeprefix("weights."): v for k, v in tensors.items() if k.startswith("weights.")})
+        self.trained.load_state_dict(
+            {k.removeprefix("weights."): v for k, v in tensors.items() if k.startswith("weights.")}
+        )
         moments: dict[int, dict[str, Any]] = {}
         for key in (key for key in tensors if key.startswith("adam.")):
             _, index, name = key.split(".")
@@ -179,4 +217,8 @@ def _networks(model: Model, settings: PPOSettings) -> tuple[SharedPolicy | Paper
     shared, total = SharedPolicy(model), settings.concentration * model.num_schools
     # Far below one, a Dirichlet draws exact zeros, whose log-probability is infinite.
     concentration = _Call(shared, lambda policy, features: (total * policy.shares(features)).clamp_min(0.5))
-    return shared, concentration, _Call(SchoolNetwork(), lambda network, features: network(features).mean(-1, keepdim=True))
+    return (
+        shared,
+        concentration,
+        _Call(SchoolNetwork(), lambda network, features: network(features).mean(-1, keepdim=True)),
+    )

@@ -48,6 +48,7 @@ def lookahead(model: Model) -> Policy:
     aversion = min(government.inequality_aversion, _MOST_LOOKAHEAD_AVERSION)
     ahead = torch.arange(LOOKAHEAD_YEARS, device=model.device)
     lag = (ahead[:, None] - ahead).to(model.dtype)
+    importance = government.discount ** ahead[:, None].to(model.dtype)
     # carried[s, j]: how much of what year j adds to quality is left in year s.
     carried = torch.where(lag >= 0, (1 - model.adjustment_rate.detach()) ** lag.clamp_min(0), 0)
 
@@ -55,7 +56,6 @@ def lookahead(model: Model) -> Policy:
     def policy(observation: Observation) -> Tensor:
         years = observation["year"].long() + ahead
         budget = model.budget[years.clamp_max(model.horizon - 1)][..., None]
-        importance = (government.discount ** ahead.to(model.dtype) * ((years < model.horizon) | (ahead == 0)))[..., None]
         pupils = observation["enrollment"][:, None].clamp_min(1e-3).expand(-1, LOOKAHEAD_YEARS, -1)
         inherited = (1 - model.adjustment_rate) * carried[:, :1] * observation["quality"][:, None]
         shares = pupil_shares = _proportional(pupils)
@@ -64,11 +64,16 @@ def lookahead(model: Model) -> Policy:
         # over the pupils. The damping makes that fixed point a contraction at any aversion.
         damping = 2 / (2 + aversion)
         for _ in range(math.ceil(6 / damping)):
-            added = next_quality(model, shares.new_zeros(()), shares * budget / pupils, observation["peers"][:, None])
+            added = next_quality(
+                model, shares.new_zeros(()), shares * budget / pupils, observation["peers"][:, None]
+            )
             quality = (inherited + carried @ added).clamp_min(1e-9)
             relative = atkinson(quality, pupils, aversion)[..., None] / quality
             value = carried.T @ (importance * relative**aversion)
-            best = pupil_shares * (value / value.amax(-1, keepdim=True).clamp_min(1e-30)).clamp_min(1e-6).square()
+            best = (
+                pupil_shares
+                * (value / value.amax(-1, keepdim=True).clamp_min(1e-30)).clamp_min(1e-6).square()
+            )
             shares = shares ** (1 - damping) * best**damping
             shares = shares / shares.sum(-1, keepdim=True)
             if (shares > saturated).any():

@@ -46,7 +46,11 @@ class Run:
 
     @classmethod
     def create(
-        cls, folder: str | os.PathLike[str], scenario: Scenario, settings: PPOSettings | PlanSettings, overwrite: bool = False
+        cls,
+        folder: str | os.PathLike[str],
+        scenario: Scenario,
+        settings: PPOSettings | PlanSettings,
+        overwrite: bool = False,
     ) -> Self:
         """Start a run. `overwrite` replaces an earlier run's files, and never touches any other."""
         folder = Path(folder)
@@ -55,7 +59,9 @@ class Run:
         if (folder / MANIFEST).exists():
             if not overwrite:
                 resume = "--resume to continue it, " if isinstance(settings, PPOSettings) else ""
-                raise InputError(f"{folder} already holds a run. Use {resume}--overwrite to replace it, or another folder.")
+                raise InputError(
+                    f"{folder} already holds a run. Use {resume}--overwrite to replace it, or another folder."
+                )
         elif folder.is_dir() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
             raise InputError(f"{folder} holds files that are not a run. Use a new or empty folder.")
         manifest = {
@@ -139,14 +145,23 @@ class Run:
         data = _serialise(policy.state_dict())
         write_atomically(self.folder / WEIGHTS, data)
         architecture = next(name for name, kind in ARCHITECTURES.items() if isinstance(policy, kind))
-        self.manifest |= {"finished": True, "architecture": architecture, "sha256": hashlib.sha256(data).hexdigest(), **facts}
+        self.manifest |= {
+            "finished": True,
+            "architecture": architecture,
+            "sha256": hashlib.sha256(data).hexdigest(),
+            **facts,
+        }
         self._write_manifest()
         (self.folder / CHECKPOINT).unlink(missing_ok=True)
 
     def policy(self, model: Model) -> nn.Module:
         """The saved policy, for a scenario that may differ from the one that it was made on."""
         if not self.finished:
-            command = "Continue it with --resume" if self.manifest["method"] == "ppo" else "Plan again with --overwrite"
+            command = (
+                "Continue it with --resume"
+                if self.manifest["method"] == "ppo"
+                else "Plan again with --overwrite"
+            )
             raise InputError(f"The run in {self.folder} did not finish. {command}.")
         architecture, saved = str(self.manifest.get("architecture")), self.scenario()
         if architecture not in ARCHITECTURES:
@@ -158,7 +173,9 @@ class Run:
             sizes["years"] = saved.simulation.horizon, model.horizon
         for what, (before, now) in sizes.items():
             if before != now:
-                raise InputError(f"The policy in {self.folder} is for {before} {what}, but this scenario has {now}.")
+                raise InputError(
+                    f"The policy in {self.folder} is for {before} {what}, but this scenario has {now}."
+                )
         names, wanted = saved.region.school_names, model.scenario.region.school_names
         if architecture != "shared" and names != wanted and set(names) == set(wanted):
             raise InputError(f"The policy in {self.folder} lists the same schools in another order.")
@@ -167,7 +184,9 @@ class Run:
         try:
             policy.load_state_dict(self._load_tensors(WEIGHTS, str(self.manifest.get("sha256"))))
         except RuntimeError:
-            raise InputError(f"{self.folder / WEIGHTS} is damaged: its tensors do not fit the policy.") from None
+            raise InputError(
+                f"{self.folder / WEIGHTS} is damaged: its tensors do not fit the policy."
+            ) from None
         return policy.to(model.device, model.dtype).requires_grad_(False)
 
     def _load_tensors(self, name: str, sha256: str | None = None) -> dict[str, Tensor]:
@@ -185,5 +204,8 @@ class Run:
 
 
 def _serialise(tensors: Mapping[str, Tensor]) -> bytes:
-    copies = {name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    copies = {
+        name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+        for name, tensor in tensors.items()
+    }
     return safetensors.torch.save(copies)

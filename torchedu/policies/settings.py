@@ -25,7 +25,9 @@ class PPOSettings:
     architecture: Literal["shared", "paper"] = "shared"
 
     def __post_init__(self) -> None:
-        _require_positive(self, "steps", "num_envs", "epochs", "minibatch_size", "learning_rate", "clip", "concentration")
+        _require_positive(
+            self, "steps", "num_envs", "epochs", "minibatch_size", "learning_rate", "clip", "concentration"
+        )
         _require_one_of(self, "architecture", "shared", "paper")
         if not 0 <= self.gae_lambda <= 1:
             raise InputError(f"gae_lambda should lie between 0 and 1 (got {self.gae_lambda}).")
@@ -57,14 +59,18 @@ class PlanSettings:
     window: int | None = None  # years in each such gradient; by default 2 x school_years + 2
 
     def __post_init__(self) -> None:
-        given = [name for name in ("iterations", "learning_rate", "window") if getattr(self, name) is not None]
+        given = [
+            name for name in ("iterations", "learning_rate", "window") if getattr(self, name) is not None
+        ]
         _require_positive(self, "episodes", *given)
         _require_one_of(self, "mode", "feedback", "schedule")
 
     def resolved(self) -> "PlanSettings":
         """These settings with the mode's defaults filled in."""
         iterations, rate = (300, 0.02) if self.mode == "feedback" else (60, 0.2)
-        return replace(self, iterations=self.iterations or iterations, learning_rate=self.learning_rate or rate)
+        return replace(
+            self, iterations=self.iterations or iterations, learning_rate=self.learning_rate or rate
+        )
 
 
 def _require_positive(settings: Any, *names: str) -> None:

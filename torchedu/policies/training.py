@@ -13,13 +13,13 @@ import torch
 from torchedu import distributed
 from torchedu.errors import InputError
 from torchedu.files import write_csv
+from torchedu.policies.networks import Schedule
 from torchedu.policies.planner import Planner, relaxed_return
 from torchedu.policies.runs import ALLOCATIONS, CHECKPOINT, PUPIL_WEIGHTS, Run
 from torchedu.policies.settings import PlanSettings, PPOSettings
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
-from torchedu.policies.networks import Schedule
 
 if TYPE_CHECKING:
     from torchedu.policies.ppo import PPO
@@ -51,7 +51,11 @@ def train(
     ppo = PPO(scenario, settings, device)
     with _tensorboard(Path(out), tensorboard and distributed.is_leader()) as to_tensorboard:
         run = distributed.on_leader(
-            lambda: Run.resume(out, scenario, settings) if resume else Run.create(out, scenario, settings, overwrite)
+            lambda: (
+                Run.resume(out, scenario, settings)
+                if resume
+                else Run.create(out, scenario, settings, overwrite)
+            )
         )
         if run.finished:
             return run
@@ -59,7 +63,10 @@ def train(
         for record in ppo:
             records.append(record)
             if distributed.is_leader():
-                if time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS or ppo.iteration == ppo.iterations:
+                if (
+                    time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
+                    or ppo.iteration == ppo.iterations
+                ):
                     run.write_metrics(records)
                     run.save_checkpoint(ppo.state_dict())
                     saved_at = time.monotonic()
@@ -92,7 +99,11 @@ def plan(
             on_progress(len(records) / planner.iterations, record)
     if isinstance(planner.policy, Schedule):
         _export_schedule(run.folder, planner.model, planner.policy)
-    run.finish(planner.policy, diverged=planner.diverged, relaxed_return=relaxed_return(planner.model, planner.policy))
+    run.finish(
+        planner.policy,
+        diverged=planner.diverged,
+        relaxed_return=relaxed_return(planner.model, planner.policy),
+    )
     return run
 
 
@@ -114,7 +125,9 @@ def _restore(run: Run, ppo: "PPO") -> list[Record]:
     try:
         ppo.load_state_dict(checkpoint)
     except (RuntimeError, KeyError, ValueError):
-        raise InputError(f"{run.folder / CHECKPOINT} is damaged: its tensors do not fit the learner.") from None
+        raise InputError(
+            f"{run.folder / CHECKPOINT} is damaged: its tensors do not fit the learner."
+        ) from None
     return distributed.on_leader(run.read_metrics)[: ppo.iteration]
 
 

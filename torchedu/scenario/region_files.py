@@ -25,13 +25,17 @@ class RegionFiles(Section):
 def read_region(files: RegionFiles, options: FileOptions) -> dict[str, Any]:
     """The lists of the `region` section."""
     schools = _read(files.schools, ["name", "quality"], ["enrollment", "spending"], options)
-    communities = _read(files.communities, ["name", "school", "capacity"], ["amenity", "price", "income"], options)
+    communities = _read(
+        files.communities, ["name", "school", "capacity"], ["amenity", "price", "income"], options
+    )
     school_names = _unique_names(schools)
     region: dict[str, Any] = {
         "school_names": school_names,
         "community_names": _unique_names(communities),
         "quality": _quality(schools, files.quality_scale),
-        "capacity": communities.numbers("capacity", lambda x: x >= 1 and x == int(x), "a whole number from 1"),
+        "capacity": communities.numbers(
+            "capacity", lambda x: x >= 1 and x == int(x), "a whole number from 1"
+        ),
         "district": _districts(communities, schools, school_names),
         "amenity": [DEFAULT_AMENITY] * len(communities.rows),
     }

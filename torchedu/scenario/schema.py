@@ -133,7 +133,9 @@ class Schools(Section):
 
 class Government(Section):
     budget: Positive | tuple[Positive, ...] = 100.0  # B
-    inequality_aversion: Annotated[float, Field(ge=0, allow_inf_nan=True), BeforeValidator(_refuse_boolean)] = 2.0  # epsilon
+    inequality_aversion: Annotated[
+        float, Field(ge=0, allow_inf_nan=True), BeforeValidator(_refuse_boolean)
+    ] = 2.0  # epsilon
     discount: PositiveFraction = 0.95  # gamma
     stability_penalty: NonNegative = 0.0
     access_gap_penalty: NonNegative = 0.0

@@ -1,5 +1,6 @@
 """Reads CSV, TSV, xlsx and Stata files into grids of cells."""
 
+import contextlib
 import csv
 import io
 import re
@@ -13,6 +14,7 @@ from torchedu.errors import InputError
 from torchedu.scenario.text import MAX_BYTES, FileOptions, tidy
 
 MAX_ROWS = 500_000
+_LAST_ROW = "\0"  # decoded text never holds this
 
 Cell = str | float
 Grid = list[list[Cell]]
@@ -32,16 +34,27 @@ def read_workbook_or_stata(path: Path, data: bytes, options: FileOptions) -> dic
     except InputError:
         raise
     except Exception as error:  # either library raises a dozen types for a damaged file
-        raise InputError(f"{path} is not a readable {'Stata' if is_stata else 'xlsx'} file ({error}).") from error
+        raise InputError(
+            f"{path} is not a readable {'Stata' if is_stata else 'xlsx'} file ({error})."
+        ) from error
 
 
-def split_text(path: Path, text: str, delimiter: str) -> Grid:
+def split_text(path: Path, text: str, delimiter: str, whole: bool = True) -> Grid:
     _check_rows(path, text.count("\n") - 1)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        return [[_unwrap(tidy(cell)) for cell in row] for row in reader]
-    except csv.Error as error:
-        raise InputError(f"{path}, row {reader.line_num}: {error}. Is a quote left open?") from None
+    # An open quote would swallow the rest of the file in silence; then it swallows this last row too.
+    reader = csv.reader(
+        io.StringIO(text.removesuffix("\n") + f"\n{_LAST_ROW}"), delimiter=delimiter, skipinitialspace=True
+    )
+    grid: Grid = []
+    with contextlib.suppress(csv.Error):  # a cell past the size limit, which is an open quote too
+        for row in reader:
+            if row == [_LAST_ROW]:
+                return grid
+            if not row or not row[-1].endswith(_LAST_ROW):
+                grid.append([_unwrap(tidy(cell)) for cell in row])
+    if whole:
+        raise InputError(f"{path}, row {len(grid) + 1}: a quote is left open.")
+    return grid
 
 
 def _unwrap(cell: str) -> str:
@@ -61,7 +74,9 @@ def _read_workbook(path: Path, data: bytes, wanted: str | None) -> dict[str, Gri
 
     unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
     if unpacked > 4 * MAX_BYTES:
-        raise InputError(f"{path} unpacks to {unpacked / 1e6:,.0f} MB; the limit is {4 * MAX_BYTES / 1e6:.0f} MB.")
+        raise InputError(
+            f"{path} unpacks to {unpacked / 1e6:,.0f} MB; the limit is {4 * MAX_BYTES / 1e6:.0f} MB."
+        )
     workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     sheets = [sheet for sheet in workbook.worksheets if sheet.title == wanted] or workbook.worksheets
     grids = {}
@@ -95,4 +110,7 @@ def _read_stata(path: Path, data: bytes) -> Grid:
     frame = pandas.read_stata(io.BytesIO(data), convert_categoricals=False, convert_dates=False)
     _check_rows(path, len(frame))
     rows = frame.to_numpy(dtype=object).tolist()
-    return [list(frame.columns), *([tidy(x) if isinstance(x, str) else float(x) for x in row] for row in rows)]
+    return [
+        list(frame.columns),
+        *([tidy(x) if isinstance(x, str) else float(x) for x in row] for row in rows),
+    ]

@@ -72,7 +72,7 @@ class Table:
                     index,
                     column,
                     f"'{cell}' could be {by_mark['.']:g} or {by_mark[',']:g}. "
-                    "Set files.decimal to \".\" or \",\".",
+                    'Set files.decimal to "." or ",".',
                 )
             return next(iter(by_mark.values()))
         if self.decimal not in by_mark:
@@ -97,9 +97,13 @@ def read_table(
     tables, errors = {}, []
     for encoding, text in decode(path, data, options.encoding).items():
         head = "\n".join(text.split("\n", _HEADER_SEARCH_ROWS)[:_HEADER_SEARCH_ROWS])
-        delimiter = max(_DELIMITERS, key=lambda mark: _find_header(split_text(path, head, mark), required)[0])
+        delimiter = max(
+            _DELIMITERS, key=lambda mark: _find_header(split_text(path, head, mark, whole=False), required)[0]
+        )
         try:
-            table = _extract(path, split_text(path, text, delimiter), required, optional, options, text_columns)
+            table = _extract(
+                path, split_text(path, text, delimiter), required, optional, options, text_columns
+            )
             # Wrong code pages turn currency signs into letters, which rules them out.
             _check_numeric(table, text_columns)
             tables[encoding] = table
@@ -119,13 +123,15 @@ def _check_numeric(table: Table, text_columns: Sequence[str]) -> None:
 def _only_reading(tables: Mapping[str, Table], text_columns: Sequence[str]) -> Table:
     first = next(iter(tables.values()))
     for column in text_columns:
-        for index, cells in enumerate(zip(*(table.columns[column] for table in tables.values()), strict=False)):
+        for index, cells in enumerate(
+            zip(*(table.columns[column] for table in tables.values()), strict=False)
+        ):
             if len(set(cells)) > 1:
                 choices = ", ".join(f"'{cell}' in {name}" for name, cell in zip(tables, cells, strict=True))
                 first.fail(
                     index,
                     column,
-                    f"the file is not Unicode, and this reads {choices}. "
+                    f"the file's encoding is unclear: this reads {choices}. "
                     "Set files.encoding to the right one, or save the file as UTF-8.",
                 )
     return first
@@ -147,7 +153,9 @@ def _pick_sheet(path: Path, sheets: Mapping[str, Grid], required: Mapping[str, s
     counts = {name: _find_header(grid, required)[0] for name, grid in sheets.items()}
     complete = [name for name, count in counts.items() if count == len(required)]
     if len(complete) > 1:
-        raise InputError(f"{path}: the sheets {complete} all hold this table. Set files.sheet to one of them.")
+        raise InputError(
+            f"{path}: the sheets {complete} all hold this table. Set files.sheet to one of them."
+        )
     return sheets[max(counts, key=counts.__getitem__)]
 
 
@@ -204,7 +212,7 @@ def _extract(
     columns = {name: cells for name, cells in columns.items() if name in required or set(cells) != {""}}
     numeric = [cells for name, cells in columns.items() if name not in text_columns]
     headers = {name: str(header[at]) for name, at in positions.items()}
-    return Table(path, rows, columns, headers, options.decimal or _decimal_mark(numeric))
+    return Table(path, rows, columns, headers, _decimal_mark(numeric) or options.decimal)
 
 
 def _decimal_mark(columns: list[list[Cell]]) -> str | None:

@@ -1,6 +1,7 @@
 """Decodes text files, and refuses to guess where two encodings read differently."""
 
 import codecs
+import contextlib
 import re
 import unicodedata
 from pathlib import Path
@@ -21,6 +22,10 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _LEGACY_ENCODINGS = ("cp1252", "gb18030", "big5", "cp932", "cp949", "cp1251", "cp1250", "mac_roman")
+_SELDOM_MEANT = re.compile(
+    "[\u0180-\u019f\u01a2-\u01ae\u01b1-\u01cc\u01dd-\u0217\u021c-\u0258\u025a-\u02ba\u0330-\u0383"
+    "\u03cf-\u03ff\u0460-\u048f\u04ea-\u0530\u0700-\u077f]"
+)
 
 
 class FileOptions(Section):
@@ -63,6 +68,11 @@ def decode(path: Path, data: bytes, legacy_encoding: str | None) -> dict[str, st
     encoding = _unicode_encoding(data) or legacy_encoding
     try:
         readings = {encoding: data.decode(encoding)} if encoding else _legacy_readings(data)
+        if encoding == "utf-8" and _SELDOM_MEANT.search(readings[encoding]):
+            # Short Chinese text can be valid UTF-8 by accident, and then reads as rare letters.
+            with contextlib.suppress(UnicodeDecodeError):
+                rival = legacy_encoding or "gb18030"
+                readings = {rival: data.decode(rival)} | ({} if legacy_encoding else readings)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, row {line}: the bytes are not valid {encoding} text.") from None

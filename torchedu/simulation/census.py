@@ -18,21 +18,21 @@ NOBODY = 1e-6
 class Group(NamedTuple):
     """Some households in each place: their number, and their sums of relative income and of ability."""
 
-    count: Tensor
+    number: Tensor
     income: Tensor
     ability: Tensor
 
     def mean_income(self) -> Tensor:
         """Over the mean of the household types; zero where there is nobody."""
-        return self.income / self.count.clamp_min(NOBODY)
+        return self.income / self.number.clamp_min(NOBODY)
 
     def mean_ability(self) -> Tensor:
-        return self.ability / self.count.clamp_min(NOBODY)
+        return self.ability / self.number.clamp_min(NOBODY)
 
 
 def summarise(model: Model, counts: Tensor) -> Group:
     """The totals [...] of census rows [..., Y + E]."""
-    return Group(*(counts @ model.trait_values).unbind(-1))
+    return Group(*(counts @ model.trait_values.T).unbind(-1))
 
 
 def pupils_by_school(model: Model, census: Tensor) -> Tensor:
@@ -42,12 +42,14 @@ def pupils_by_school(model: Model, census: Tensor) -> Tensor:
 
 def vacant_units(model: Model, census: Tensor) -> Tensor:
     """[B, M]."""
-    return model.capacity - census.sum(1)[..., model.num_incomes :].sum(2)
+    return model.capacity - census[..., model.num_incomes :].sum(1).sum(2)
 
 
-def count_households(model: Model, layers: int, layer: Tensor, home: Tensor, income: Tensor, ability: Tensor) -> Tensor:
+def count_households(
+    model: Model, layers: int, layer: Tensor, home: Tensor, income: Tensor, ability: Tensor
+) -> Tensor:
     """Count households [B, N] into [B, layers, M, Y + E]. Those whose home is M are left out."""
-    places, traits = model.num_communities + 1, len(model.trait_values)
+    places, traits = model.num_communities + 1, model.trait_values.shape[1]
     counts = model.amenity.new_zeros(len(home), layers * places * traits)
     row = home.int().add_(layer, alpha=places).mul_(traits)
     # Sums of ones are exact, so this is deterministic on CUDA too.
@@ -59,5 +61,7 @@ def count_households(model: Model, layers: int, layer: Tensor, home: Tensor, inc
 
 def stage_of(model: Model, age: Tensor) -> Tensor:
     population = model.scenario.population
-    enrolled = indicator(Tensor.ge_, age, population.entry_age) - indicator(Tensor.ge_, age, population.leaving_age)
+    enrolled = indicator(Tensor.ge_, age, population.entry_age) - indicator(
+        Tensor.ge_, age, population.leaving_age
+    )
     return enrolled.add_(indicator(Tensor.eq_, age, population.entry_age))

@@ -17,7 +17,9 @@ def as_shares(model: Model, action: Tensor, batch: int) -> tuple[Tensor, Tensor]
     """`action` rescaled to spend the budget exactly, and [B] whether it was on the simplex to begin with."""
     if not isinstance(action, Tensor) or action.shape != (batch, model.num_schools):
         got = [*action.shape] if isinstance(action, Tensor) else type(action).__name__
-        raise InputError(f"An action should be a tensor [{batch}, {model.num_schools}] of budget shares (got {got}).")
+        raise InputError(
+            f"An action should be a tensor [{batch}, {model.num_schools}] of budget shares (got {got})."
+        )
     action = action.to(model.device, model.dtype)
     total = action.sum(1, keepdim=True)
     return action / total, (action >= 0).all(1) & ((total[:, 0] - 1).abs() <= SIMPLEX_TOLERANCE)
@@ -43,11 +45,15 @@ def report_faults(model: Model, counts: list[int], state: State, action: Tensor,
         raise InputError(f"The action in row {row} {cause}. Budget shares must be non-negative and sum to 1.")
     if conflicts:
         row, budget = _first(outcome.rules_conflict), model.budget_in(state.year)
-        least, most = funding_rules.share_limits(model, outcome.schools.enrollment, state.schools.funding, budget)
+        least, most = funding_rules.share_limits(
+            model, outcome.schools.enrollment, state.schools.funding, budget
+        )
         funding_rules.explain_conflict(model, least[row].detach(), most[row].detach(), int(state.year[row]))
     if not_finite:
         year = int(state.year[_first(_not_finite(outcome))])
-        raise NumericalError(f"The simulation gave NaN or infinity in year {year}. Try float64 or milder parameters.")
+        raise NumericalError(
+            f"The simulation gave NaN or infinity in year {year}. Try float64 or milder parameters."
+        )
     warn_if_unconverged(unconverged, outcome.sorting.residual, model.scenario.market.tolerance)
 
 

@@ -14,13 +14,17 @@ def has_rules(model: Model) -> bool:
     return (government.min_per_pupil, government.max_per_pupil, government.max_yearly_cut) != (None,) * 3
 
 
-def share_limits(model: Model, enrollment: Tensor, last_funding: Tensor, budget: Tensor) -> tuple[Tensor, Tensor]:
+def share_limits(
+    model: Model, enrollment: Tensor, last_funding: Tensor, budget: Tensor
+) -> tuple[Tensor, Tensor]:
     """The least and the most [B, K] of `budget` [B, 1] that each school may get."""
     government = model.scenario.government
     least = enrollment * (government.min_per_pupil or 0)
     if government.max_yearly_cut is not None:
         least = torch.maximum(least, last_funding * (1 - government.max_yearly_cut))
-    most = budget.expand_as(least) if government.max_per_pupil is None else enrollment * government.max_per_pupil
+    most = (
+        budget.expand_as(least) if government.max_per_pupil is None else enrollment * government.max_per_pupil
+    )
     return least / budget, most / budget
 
 
@@ -45,7 +49,9 @@ def fit_within(shares: Tensor, least: Tensor, most: Tensor, weight: Tensor) -> T
         free, capped = (low <= knot) & (high > knot), high <= knot
     start = torch.where(free, shares, torch.where(capped, most, least))
     moving = weight * free
-    gap = (1 - start.sum(-1, keepdim=True)) / torch.where(free.any(-1, keepdim=True), moving.sum(-1, keepdim=True), 1)
+    gap = (1 - start.sum(-1, keepdim=True)) / torch.where(
+        free.any(-1, keepdim=True), moving.sum(-1, keepdim=True), 1
+    )
     fitted = start + moving * gap
     # Rounding must not cross a limit, and must not cost the gradient either.
     return fitted.detach().clamp(least.detach(), most.detach()) + (fitted - fitted.detach())

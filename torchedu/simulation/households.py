@@ -36,11 +36,17 @@ class Households(NamedTuple):
 def initial_households(model: Model, key: Tensor) -> Households:
     scenario, communities = model.scenario, model.num_communities
     slots = torch.arange(sum(scenario.region.capacity) + 1, device=model.device)
-    home = torch.searchsorted(model.initial_households.cumsum(0), slots, right=True, out_int32=True).expand(len(key), -1)
-    return _draw(model, key, slots.expand_as(home), home, home < communities, scenario.population.initial_ages)
+    home = torch.searchsorted(model.initial_households.cumsum(0), slots, right=True, out_int32=True).expand(
+        len(key), -1
+    )
+    return _draw(
+        model, key, slots.expand_as(home), home, home < communities, scenario.population.initial_ages
+    )
 
 
-def draw_in_migrants(model: Model, households: Households, arrivals: Tensor, width: int, key: Tensor) -> tuple[Tensor, Households]:
+def draw_in_migrants(
+    model: Model, households: Households, arrivals: Tensor, width: int, key: Tensor
+) -> tuple[Tensor, Households]:
     """The slots [B, width] that this year's `arrivals` [B] take, and who they are. They have no home yet."""
     empty = (1 - households.present())[:, :-1]
     present = torch.arange(width, device=model.device) < arrivals[:, None]
@@ -50,7 +56,9 @@ def draw_in_migrants(model: Model, households: Households, arrivals: Tensor, wid
 
 
 def is_entrant(model: Model, households: Households) -> Tensor:
-    return indicator(Tensor.eq_, households.age, model.scenario.population.entry_age).mul_(households.present())
+    return indicator(Tensor.eq_, households.age, model.scenario.population.entry_age).mul_(
+        households.present()
+    )
 
 
 def turn_over(model: Model, households: Households) -> tuple[Households, Tensor]:
@@ -93,4 +101,6 @@ def _departure_age(model: Model, age: Tensor, uniform: Tensor) -> Tensor:
     wait = ((uniform + 2.0**-26).log_() / log_stay_chance(model)).floor_() + 1
     in_school = (population.leaving_age - (age + 1).clamp_min(population.first_settled_age)).clamp_min(0)
     unbroken = age + wait
-    return (unbroken + in_school * indicator(Tensor.ge_, unbroken, population.first_settled_age)).clamp_max(NEVER)
+    return (unbroken + in_school * indicator(Tensor.ge_, unbroken, population.first_settled_age)).clamp_max(
+        NEVER
+    )

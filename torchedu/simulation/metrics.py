@@ -32,7 +32,9 @@ def year_metrics(model: Model, outcome: Outcome) -> dict[str, Tensor]:
     premium = ((sorting.prices - model.price_floor) * on_offer).sum(1) / on_offer.sum(1).clamp_min(1)
     return {
         **{name: torch.where(total > NOBODY, value, math.nan) for name, value in about_pupils.items()},
-        "IQ": _income_quality_correlation(summarise(model, sorting.census.sum(1)), quality[:, model.district]),
+        "IQ": _income_quality_correlation(
+            summarise(model, sorting.census.sum(1)), quality[:, model.district]
+        ),
         "pupils": total,
         "price": model.price_floor + premium,
         "churn": outcome.churn,
@@ -49,7 +51,7 @@ def year_series(model: Model, outcome: Outcome) -> dict[str, Tensor]:
         "allocation": schools.allocation,
         "funding": schools.funding,
         "per_pupil": schools.funding / schools.enrollment,
-        "enrollment": pupils.count,
+        "enrollment": pupils.number,
         "school_income": pupils.mean_income() * mean_income,
         "community_income": residents.mean_income() * mean_income,
         "prices": outcome.sorting.prices,
@@ -65,7 +67,7 @@ def _gini(quality: Tensor, weight: Tensor) -> Tensor:
 
 
 def _income_quality_correlation(residents: Group, quality: Tensor) -> Tensor:
-    weight = residents.count / residents.count.sum(1, keepdim=True).clamp_min(NOBODY)
+    weight = residents.number / residents.number.sum(1, keepdim=True).clamp_min(NOBODY)
     values = torch.stack([residents.mean_income(), quality])
     mean = (weight * values).sum(2, keepdim=True)
     centred = values - mean

@@ -46,7 +46,9 @@ def resolve_device(device: str | torch.device) -> torch.device:
     if resolved.type == "cuda":
         gpus = torch.cuda.device_count()
         if (resolved.index or 0) >= gpus:
-            raise InputError(f"Device '{device}' is not available: PyTorch sees {gpus or 'no'} GPUs. Use cpu.")
+            raise InputError(
+                f"Device '{device}' is not available: PyTorch sees {gpus or 'no'} GPUs. Use cpu."
+            )
         return torch.device("cuda", torch.cuda.current_device() if resolved.index is None else resolved.index)
     return resolved
 
@@ -56,6 +58,7 @@ class Model:
     """M communities, K schools, and types on Y incomes, Z levels of education and E abilities."""
 
     scenario: Scenario
+    float32_resolution: float  # in households: a market with a finer tolerance is solved in float64
 
     amenity: Tensor  # [M]
     quality_preference: Tensor
@@ -88,7 +91,7 @@ class Model:
     group_traits: Tensor  # [Z x Y, Y + E] the census row of one household of each education and income
     stages: Tensor  # [3, ages] one where an age belongs to a stage of the census
     mean_ability: Tensor
-    trait_values: Tensor  # [Y + E, 3] turns a census row into a count, relative income and ability
+    trait_values: Tensor  # [3, Y + E] turns a census row into a count, relative income and ability
     income_sampler: AliasTable  # a row for each community at year 0, then one for in-migrants
     trait_sampler: AliasTable  # a row for each income, over education x ability
 
@@ -126,10 +129,13 @@ class Model:
             "group_traits": _group_traits(given_income),
             "stages": np.arange(3)[:, None] == stage_by_age,
             "mean_ability": joint.sum((0, 1)) @ table.ability,
-            "trait_values": [[1, y, 0] for y in relative_income] + [[0, 0, e] for e in table.ability],
+            "trait_values": np.transpose(
+                [[1, y, 0] for y in relative_income] + [[0, 0, e] for e in table.ability]
+            ).copy(),
         }
         return cls(
             scenario=scenario,
+            float32_resolution=_float32_resolution(scenario),
             district=torch.tensor(region.district, device=place),
             initial_households=torch.tensor(scenario.initial_households, device=place),
             income_sampler=AliasTable.build(np.vstack([initial_incomes, income_shares]), place),
@@ -175,6 +181,15 @@ class Model:
     def budget_in(self, year: Tensor) -> Tensor:
         """The budget [B, 1] of `year` [B]."""
         return self.budget[year.clamp(0, self.horizon - 1)][:, None]
+
+
+def _float32_resolution(scenario: Scenario) -> float:
+    """Roughly how far rounding the largest logit can move demand in the largest community."""
+    tastes, amenity = scenario.households, scenario.region.amenity
+    spread = tastes.quality_preference * (1 + tastes.education_gradient) + tastes.amenity_weight * (
+        max(amenity) - min(amenity)
+    )
+    return (1 + spread / tastes.temperature) * max(scenario.region.capacity) * 2.0**-23
 
 
 def _group_traits(given_income: np.ndarray) -> np.ndarray:

@@ -28,17 +28,19 @@ class State(Protocol):
 
 def observe(model: Model, state: State) -> dict[str, Tensor]:
     """Tensors [B, n], free of money units. `observation` is all the others, scaled and joined."""
-    totals = state.census @ model.trait_values
+    totals = state.census @ model.trait_values.T
     residents = Group(*totals.sum(1).unbind(-1))
     entry_group = Group(*totals[:, ENTRANTS].sum(1).unbind(-1))
     entrants = totals[:, ENTRANTS, :, 0] @ model.catchment.T
     units = model.capacity.sum()
     observation = {
         "quality": state.schools.quality,
-        "occupancy": residents.count / model.capacity,
+        "occupancy": residents.number / model.capacity,
         "income": residents.mean_income(),
         "ability": residents.mean_ability(),
-        "entry_group": torch.stack([entry_group.count / units, entry_group.mean_income(), entry_group.mean_ability()], 1),
+        "entry_group": torch.stack(
+            [entry_group.number / units, entry_group.mean_income(), entry_group.mean_ability()], 1
+        ),
         "enrollment": totals[:, CONTINUING, :, 0] @ model.catchment.T + entrants,
         "entrants": entrants,
         "peers": state.schools.peers,
@@ -46,6 +48,12 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
         "year": state.year[:, None].to(model.dtype),
     }
     per_school = units / model.num_schools
-    scales = {"enrollment": per_school, "entrants": per_school, "year": model.horizon}
-    joined = torch.cat([value / scales[key] if key in scales else value for key, value in observation.items()], 1)
+    scales: dict[str, Tensor | int] = {
+        "enrollment": per_school,
+        "entrants": per_school,
+        "year": model.horizon,
+    }
+    joined = torch.cat(
+        [value / scales[key] if key in scales else value for key, value in observation.items()], 1
+    )
     return {**observation, "observation": joined}

@@ -39,7 +39,10 @@ def tolerance(model: Model) -> float:
 
 def reset(model: Model, batch: int) -> RelaxedState:
     population = model.scenario.population
-    per_age = _with_abilities(model, model.initial_incomes * model.initial_households[:, None]) / population.initial_ages
+    per_age = (
+        _with_abilities(model, model.initial_incomes * model.initial_households[:, None])
+        / population.initial_ages
+    )
     ages = [per_age] * population.leaving_age + [per_age * (population.initial_ages - population.leaving_age)]
     masses = torch.stack(ages).repeat(batch, 1, 1, 1)
     census = _census(model, masses)
@@ -53,7 +56,9 @@ def from_sampled(model: Model, state: SampledState) -> RelaxedState:
     households, oldest = state.households, model.scenario.population.leaving_age
     age = households.age.clamp_max(oldest)
     masses = count_households(model, oldest + 1, age, households.home, households.income, households.ability)
-    return RelaxedState(state.year, state.schools, state.census, state.prices, state.arrivals.to(model.dtype), masses)
+    return RelaxedState(
+        state.year, state.schools, state.census, state.prices, state.arrivals.to(model.dtype), masses
+    )
 
 
 def step(model: Model, state: RelaxedState, shares: Tensor) -> tuple[RelaxedState, Outcome]:
@@ -61,7 +66,9 @@ def step(model: Model, state: RelaxedState, shares: Tensor) -> tuple[RelaxedStat
     masses, sorting = _sort(model, state)
     outcome = teach(model, state.schools, sorting, shares, state.year)
     masses, arrivals = _turn_over(model, masses)
-    return RelaxedState(state.year + 1, outcome.schools, _census(model, masses), sorting.prices, arrivals, masses), outcome
+    return RelaxedState(
+        state.year + 1, outcome.schools, _census(model, masses), sorting.prices, arrivals, masses
+    ), outcome
 
 
 def step_along(
@@ -77,7 +84,9 @@ def step_along(
     following = next_state(episode, map_tensors(Tensor.detach, outcome.schools), moves)
     target = from_sampled(model, following)
     masses = _revalue(_turn_over(model, masses)[0], target.masses)
-    return target._replace(schools=outcome.schools, census=_census(model, masses), masses=masses, episode=following), outcome
+    return target._replace(
+        schools=outcome.schools, census=_census(model, masses), masses=masses, episode=following
+    ), outcome
 
 
 def _sort(model: Model, state: RelaxedState, sampled: Sorting | None = None) -> tuple[Tensor, Sorting]:
@@ -97,7 +106,9 @@ def _sort(model: Model, state: RelaxedState, sampled: Sorting | None = None) -> 
         # Gradients are taken at the sampled equilibrium, where every price above the floor clears its market.
         demand = vacancies.detach() * (sampled.prices > market.floor)
         solution = Solution(sampled.prices, demand, sampled.residual, sampled.iterations)
-    prices = differentiable_prices(market, solution) if model.scenario.market.endogenous_prices else market.floor
+    prices = (
+        differentiable_prices(market, solution) if model.scenario.market.endogenous_prices else market.floor
+    )
     entrants, in_migrants = choosers.destinations(prices).tensor_split([-incomes], 2)
 
     preschool = preschool + _with_abilities(model, in_migrants)[:, None] / entry_age

@@ -54,7 +54,9 @@ def move_households(model: Model, state: SampledState, padding: Padding) -> Move
     vacancies = vacant_units(model, state.census)
     cohort = gather_cohort(model, state.households, state.arrivals, padding, demography)
     quality = state.schools.quality.detach()
-    home, solution = sort_cohort(model, cohort, padding.entrants, quality, vacancies, state.prices, assignment)
+    home, solution = sort_cohort(
+        model, cohort, padding.entrants, quality, vacancies, state.prices, assignment
+    )
 
     members = cohort.members._replace(home=home.short())
     households = map_tensors(lambda field, new: field.scatter(1, cohort.slot, new), state.households, members)
@@ -66,14 +68,18 @@ def move_households(model: Model, state: SampledState, padding: Padding) -> Move
     return Moves(sorting, households, take_census(model, households), arrivals)
 
 
-def finish_year(model: Model, state: SampledState, shares: Tensor, moves: Moves) -> tuple[SampledState, Outcome]:
+def finish_year(
+    model: Model, state: SampledState, shares: Tensor, moves: Moves
+) -> tuple[SampledState, Outcome]:
     outcome = teach(model, state.schools, moves.sorting, shares, state.year)
     return next_state(state, outcome.schools, moves), outcome
 
 
 def next_state(state: SampledState, schools: Schools, moves: Moves) -> SampledState:
     prices = moves.sorting.prices
-    return SampledState(state.year + 1, schools, moves.census, prices, moves.arrivals, moves.households, state.key)
+    return SampledState(
+        state.year + 1, schools, moves.census, prices, moves.arrivals, moves.households, state.key
+    )
 
 
 def year_key(state: SampledState) -> Tensor:

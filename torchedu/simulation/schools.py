@@ -12,8 +12,8 @@ from torchedu.simulation.welfare import access_by_quartile, atkinson
 
 def initial_schools(model: Model, census: Tensor) -> Schools:
     pupils = summarise(model, pupils_by_school(model, census))
-    enrolled = pupils.count > NOBODY
-    enrollment = torch.where(enrolled, pupils.count, 1)
+    enrolled = pupils.number > NOBODY
+    enrollment = torch.where(enrolled, pupils.number, 1)
     quality, allocation, funding = (
         values.repeat(len(census), 1)
         for values in (model.initial_quality, model.initial_allocation, model.initial_funding)
@@ -36,8 +36,8 @@ def teach(model: Model, schools: Schools, sorting: Sorting, shares: Tensor, year
     government, budget = model.scenario.government, model.budget_in(year)
     by_trait = pupils_by_school(model, sorting.census)
     pupils = summarise(model, by_trait)
-    enrolled = pupils.count > NOBODY
-    enrollment = torch.where(enrolled, pupils.count, schools.enrollment)
+    enrolled = pupils.number > NOBODY
+    enrollment = torch.where(enrolled, pupils.number, schools.enrollment)
     peers = schools.peers
     if model.scenario.schools.peer_feedback:
         peers = torch.where(enrolled, pupils.mean_ability(), peers)
@@ -50,7 +50,7 @@ def teach(model: Model, schools: Schools, sorting: Sorting, shares: Tensor, year
     funding = shares * budget
     quality = next_quality(model, schools.quality, funding / enrollment, peers)
 
-    counted = torch.where(enrolled.any(1, keepdim=True), pupils.count, enrollment)
+    counted = torch.where(enrolled.any(1, keepdim=True), pupils.number, enrollment)
     reward = welfare = atkinson(quality, counted, government.inequality_aversion)
     change = shares - schools.allocation
     if government.stability_penalty:
@@ -60,8 +60,17 @@ def teach(model: Model, schools: Schools, sorting: Sorting, shares: Tensor, year
         reward = reward - government.access_gap_penalty * (access[:, -1] - access[:, 0]).abs()
     churn = change.abs().sum(1) / 2 * (schools.allocation.sum(1) > 0)
 
-    pooled = next_quality(model, schools.pooled_quality, budget[:, 0] / counted.sum(1), _pupil_mean(peers, counted))
-    return Outcome(reward, welfare, churn, conflict, Schools(quality, enrollment, peers, shares, funding, pooled), sorting)
+    pooled = next_quality(
+        model, schools.pooled_quality, budget[:, 0] / counted.sum(1), _pupil_mean(peers, counted)
+    )
+    return Outcome(
+        reward,
+        welfare,
+        churn,
+        conflict,
+        Schools(quality, enrollment, peers, shares, funding, pooled),
+        sorting,
+    )
 
 
 def _pupil_mean(values: Tensor, pupils: Tensor) -> Tensor:

@@ -51,16 +51,23 @@ class SampledSimulator:
         numbers = _episode_numbers(self.model, episodes)
         needed = len(numbers) * memory.sampled_bytes(self.model)
         memory.require_memory(self.model, needed, f"{len(numbers):,} regions of {self._units:,} units")
-        return self._in_chunks(lambda keys: sampled.reset(self.model, keys), episode_keys(seed, numbers), len(numbers))
+        return self._in_chunks(
+            lambda keys: sampled.reset(self.model, keys), episode_keys(seed, numbers), len(numbers)
+        )
 
     def step(self, state: SampledState, action: Tensor) -> tuple[SampledState, Outcome]:
         """One year under the budget shares `action` [B, K]. `state` is left as it was."""
         shares, valid = checks.as_shares(self.model, action, len(state.year))
         following, outcome = sampled.finish_year(self.model, state, shares, self.move_households(state))
-        status = torch.cat([checks.fault_counts(self.model, valid, outcome), sampled.cohort_sizes(self.model, following)])
-        *faults, entrants, in_migrants = status.tolist()
-        checks.report_faults(self.model, faults, state, action, outcome)
-        self._next_padding = following.year, Padding(entrants, in_migrants)
+        faults = checks.fault_counts(self.model, valid, outcome)
+        if self.fused:
+            counts = faults.tolist()
+        else:
+            *counts, entrants, in_migrants = torch.cat(
+                [faults, sampled.cohort_sizes(self.model, following)]
+            ).tolist()
+            self._next_padding = following.year, Padding(entrants, in_migrants)
+        checks.report_faults(self.model, counts, state, action, outcome)
         return following, outcome
 
     @torch.no_grad()
@@ -69,7 +76,11 @@ class SampledSimulator:
             return self._move_on_tensors(state)
         moves: Moves = _load_fused()(self.model, state)
         refused = moves.sorting.residual.isinf().nonzero()[:, 0]
-        return put_rows(moves, refused, self._move_on_tensors(take_rows(state, refused))) if len(refused) else moves
+        return (
+            put_rows(moves, refused, self._move_on_tensors(take_rows(state, refused)))
+            if len(refused)
+            else moves
+        )
 
     def _move_on_tensors(self, state: SampledState) -> Moves:
         # The last step's read of the device already told the padding of the state that it returned.
@@ -77,7 +88,9 @@ class SampledSimulator:
             padding = self._next_padding[1]
         else:
             padding = Padding(*sampled.cohort_sizes(self.model, state).tolist())
-        return self._in_chunks(lambda rows: sampled.move_households(self.model, rows, padding), state, len(state.year))
+        return self._in_chunks(
+            lambda rows: sampled.move_households(self.model, rows, padding), state, len(state.year)
+        )
 
     def _in_chunks(self, function: Callable[[Any], Any], rows: Any, batch: int) -> Any:
         size = max(_UNITS_PER_CPU_CHUNK // self._units, 1) if self.model.device.type == "cpu" else batch
@@ -107,7 +120,9 @@ class RelaxedSimulator:
 
     def start_from(self, state: SampledState) -> RelaxedState:
         """Carry on from any sampled state."""
-        return relaxed.from_sampled(self.model, state)._replace(episode=None if self._sampled is None else state)
+        return relaxed.from_sampled(self.model, state)._replace(
+            episode=None if self._sampled is None else state
+        )
 
     def step(self, state: RelaxedState, action: Tensor) -> tuple[RelaxedState, Outcome]:
         """One year under the budget shares `action` [B, K]. `state` is left as it was."""
@@ -117,7 +132,9 @@ class RelaxedSimulator:
         else:
             moves = self._sampled.move_households(state.episode)
             following, outcome = relaxed.step_along(self.model, state, shares, state.episode, moves)
-        checks.report_faults(self.model, checks.fault_counts(self.model, valid, outcome).tolist(), state, action, outcome)
+        checks.report_faults(
+            self.model, checks.fault_counts(self.model, valid, outcome).tolist(), state, action, outcome
+        )
         return following, outcome
 
 
@@ -132,12 +149,19 @@ def simulate(simulator: Simulator, policy: Policy, state: Any = None) -> Iterato
 def discounted_return(simulator: Simulator, policy: Policy, state: Any = None) -> Tensor:
     """The return [B] of `simulate`, discounted to its first year."""
     discount = simulator.model.scenario.government.discount
-    rewards = [discount**year * outcome.reward.double() for year, outcome in enumerate(simulate(simulator, policy, state))]
+    rewards = [
+        discount**year * outcome.reward.double()
+        for year, outcome in enumerate(simulate(simulator, policy, state))
+    ]
     return torch.stack(rewards).sum(0)
 
 
 def _episode_numbers(model: Model, episodes: int | Sequence[int] | Tensor) -> Tensor:
-    return torch.arange(episodes, device=model.device) if isinstance(episodes, int) else torch.as_tensor(episodes, device=model.device)
+    return (
+        torch.arange(episodes, device=model.device)
+        if isinstance(episodes, int)
+        else torch.as_tensor(episodes, device=model.device)
+    )
 
 
 @functools.cache
@@ -145,6 +169,8 @@ def _load_fused() -> Any:
     try:
         from torchedu.simulation.fused.launch import move_households
     except (ImportError, RuntimeError) as error:  # numba is missing, or has nowhere to cache its code
-        warnings.warn(f"The compiled CPU loop is unavailable ({error}); using the slower tensor code.", stacklevel=3)
+        warnings.warn(
+            f"The compiled CPU loop is unavailable ({error}); using the slower tensor code.", stacklevel=3
+        )
         return None
     return move_households

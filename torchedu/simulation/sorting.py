@@ -11,8 +11,8 @@ from torchedu.market.assignment import Applicants, assign
 from torchedu.market.demand import UNAVAILABLE, ChooserList, ChooserTable
 from torchedu.market.implicit import solve
 from torchedu.market.listed_draws import ListedApplicants
-from torchedu.market.tabled_draws import TabledApplicants
 from torchedu.market.solvers import Market, Solution
+from torchedu.market.tabled_draws import TabledApplicants
 from torchedu.simulation.households import Households, draw_in_migrants, is_entrant
 from torchedu.simulation.model import Model
 from torchedu.simulation.utility import Tastes, chooser_table, tastes
@@ -32,7 +32,9 @@ class Cohort(NamedTuple):
     members: Households
 
 
-def gather_cohort(model: Model, households: Households, arrivals: Tensor, padding: Padding, key: Tensor) -> Cohort:
+def gather_cohort(
+    model: Model, households: Households, arrivals: Tensor, padding: Padding, key: Tensor
+) -> Cohort:
     slot = true_positions(is_entrant(model, households)[:, :-1], padding.entrants)
     entrants = Cohort(slot, map_tensors(lambda field: field.gather(1, slot), households))
     in_migrants = Cohort(*draw_in_migrants(model, households, arrivals, padding.in_migrants, key))
@@ -42,14 +44,23 @@ def gather_cohort(model: Model, households: Households, arrivals: Tensor, paddin
 def find_prices(model: Model, market: Market, start: Tensor, tolerance: float) -> Solution:
     """Clear `market`, or leave it at the floor if the scenario switches prices off."""
     settings = model.scenario.market
-    if settings.endogenous_prices:
+    if not settings.endogenous_prices:
+        zeros = torch.zeros_like(start[:, 0])
+        return Solution(market.floor, market.choosers.demand(market.floor), zeros, zeros.long())
+    if model.float32_resolution < tolerance:
         return solve(market, start, settings.solver, tolerance)
-    zeros = torch.zeros_like(start[:, 0])
-    return Solution(market.floor, market.choosers.demand(market.floor), zeros, zeros.long())
+    solution = solve(map_tensors(Tensor.double, market), start.double(), settings.solver, tolerance)
+    return map_tensors(lambda x: x.to(model.dtype) if x.is_floating_point() else x, solution)
 
 
 def sort_cohort(
-    model: Model, cohort: Cohort, entrants: int, quality: Tensor, vacancies: Tensor, start: Tensor, key: Tensor
+    model: Model,
+    cohort: Cohort,
+    entrants: int,
+    quality: Tensor,
+    vacancies: Tensor,
+    start: Tensor,
+    key: Tensor,
 ) -> tuple[Tensor, Solution]:
     """Each member's new home [B, N], and the equilibrium behind it."""
     members = cohort.members
@@ -82,11 +93,15 @@ def sort_cohort(
     return assign(applicants, home, present.bool(), vacancies.long(), cohort.slot, key), solution
 
 
-def _list(taste: Tastes, income: Tensor, education: Tensor, home: Tensor, stay: Tensor, in_migrants: Tensor) -> ChooserList:
+def _list(
+    taste: Tastes, income: Tensor, education: Tensor, home: Tensor, stay: Tensor, in_migrants: Tensor
+) -> ChooserList:
     """A column for each entrant, then one for the in-migrants of each income."""
     (batch, incomes), (_, communities, levels) = in_migrants.shape, taste.move.shape
     column = pad(education, (0, incomes), value=levels - 1)
-    logit = pad(taste.move, (0, 0, 0, 1), value=UNAVAILABLE).gather(2, column[:, None].expand(-1, communities + 1, -1))
+    logit = pad(taste.move, (0, 0, 0, 1), value=UNAVAILABLE).gather(
+        2, column[:, None].expand(-1, communities + 1, -1)
+    )
     entrants = logit[:, :, : home.shape[1]]
     entrants.scatter_(1, home[:, None], UNAVAILABLE)
     entrants[:, -1] = stay
@@ -95,7 +110,9 @@ def _list(taste: Tastes, income: Tensor, education: Tensor, home: Tensor, stay: 
 
 
 def _count_entrants(model: Model, group: Tensor, home: Tensor) -> Tensor:
-    counts = model.amenity.new_zeros(len(home), model.num_communities + 1, len(model.education), model.num_incomes)
+    counts = model.amenity.new_zeros(
+        len(home), model.num_communities + 1, len(model.education), model.num_incomes
+    )
     cell = group.add(home, alpha=counts.shape[2] * counts.shape[3])
     counts.view(len(home), -1).scatter_add_(1, cell, counts.new_ones(()).expand(cell.shape))
     return counts[:, :-1]

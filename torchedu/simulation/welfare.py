@@ -34,7 +34,11 @@ def atkinson(quality: Tensor, pupils: Tensor, aversion: float) -> Tensor:
 def split_by_income(pupils: Tensor, groups: int) -> Tensor:
     """Regroup `pupils` [B, K, Y] into equal income groups [B, K, groups], splitting ties by weight."""
     by_level = pupils.sum(1)
-    edges = by_level.sum(1, keepdim=True) * torch.arange(groups + 1, device=pupils.device, dtype=pupils.dtype) / groups
+    edges = (
+        by_level.sum(1, keepdim=True)
+        * torch.arange(groups + 1, device=pupils.device, dtype=pupils.dtype)
+        / groups
+    )
     poorer = by_level.cumsum(1) - by_level
     below_edge = ((edges[:, None] - poorer[:, :, None]) / by_level.clamp_min(NOBODY)[:, :, None]).clamp(0, 1)
     return pupils @ below_edge.diff(dim=2)

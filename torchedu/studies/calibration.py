@@ -19,7 +19,14 @@ from torchedu.studies.evaluation import affordable_episodes, evaluate
 from torchedu.studies.identification import identification_problems
 from torchedu.studies.what_if import long_run
 
-BEHAVIOURAL = ("quality_preference", "education_gradient", "price_sensitivity", "moving_cost", "amenity_weight", "temperature")
+BEHAVIOURAL = (
+    "quality_preference",
+    "education_gradient",
+    "price_sensitivity",
+    "moving_cost",
+    "amenity_weight",
+    "temperature",
+)
 
 # The region's column, and the series that is matched to it.
 _SERIES = {"price": "prices", "enrollment": "enrollment", "income": "community_income"}
@@ -65,19 +72,29 @@ def calibrate(
     problem = _Problem(_shortened(scenario), _parameter_names(scenario, parameters), device)
     solution = _minimise(problem.residuals, problem.size, problem.model, iterations, on_progress)
     with torch.no_grad():
-        values = {name: value.tolist() for name, value in problem.parameters(solution).items()}
+        values = problem.parameters(solution)
         problems = identification_problems(problem.misfit, solution, problem.names, scenario)
     for message in problems:
         warnings.warn(message, DataWarning, stacklevel=2)
-    named = {name: values[name] for name in problem.names}
-    fitted = load_scenario(scenario, {"region.amenity": values["amenity"]} | {f"households.{k}": v for k, v in named.items()})
+    named = {name: float(values[name]) for name in problem.names}
+    fitted = load_scenario(
+        scenario, {"region.amenity": values["amenity"]} | {f"households.{k}": v for k, v in named.items()}
+    )
     return Calibration(fitted, named, score(fitted, seed, device), problems)
 
 
 def score(scenario: Scenario, seed: int, device: str | torch.device) -> dict[str, Fit]:
     """How well the sampled simulator matches each observed column."""
     rule = _todays_rule(scenario)
-    series = evaluate(_shortened(scenario), [rule], affordable_episodes(scenario), seed, device=device, keep_series=True, gain=False).series[rule]
+    series = evaluate(
+        _shortened(scenario),
+        [rule],
+        affordable_episodes(scenario),
+        seed,
+        device=device,
+        keep_series=True,
+        gain=False,
+    ).series[rule]
     fits = {}
     for column, observed in _observations(scenario).items():
         simulated = series[_SERIES[column]][:, scenario.simulation.burn_in :].mean((0, 1), dtype=float)
@@ -86,7 +103,9 @@ def score(scenario: Scenario, seed: int, device: str | torch.device) -> dict[str
             error = np.sqrt(np.mean((simulated - observed) ** 2)) / _price_spread(observed)
             fits[column] = Fit(observed, simulated, float(error), "RMS error over their standard deviation")
         else:
-            fits[column] = Fit(observed, simulated, float(np.median(np.abs(simulated / observed - 1))), "median error")
+            fits[column] = Fit(
+                observed, simulated, float(np.median(np.abs(simulated / observed - 1))), "median error"
+            )
     return fits
 
 
@@ -95,7 +114,9 @@ class _Problem:
 
     def __init__(self, scenario: Scenario, names: list[str], device: str | torch.device) -> None:
         self.model, self.names = Model.build(scenario, device, torch.float64), names
-        memory.require_memory(self.model, memory.gradient_bytes(self.model, self.model.horizon), "Calibration")
+        memory.require_memory(
+            self.model, memory.gradient_bytes(self.model, self.model.horizon), "Calibration"
+        )
         self.size = scenario.num_communities + len(names)
         self.policy = RULES[_todays_rule(scenario)](self.model)
         self.observed = {k: self.model.amenity.new_tensor(v) for k, v in _observations(scenario).items()}
@@ -106,18 +127,27 @@ class _Problem:
         # Vacancies come in proportion to size, so this is where every community is equally sought after.
         size = self.model.capacity.log()
         self.logit = self.model.temperature / self.model.amenity_weight
-        self.start = self.model.amenity + self.logit * (size - size.mean()) * (len(set(scenario.region.amenity)) == 1)
+        self.start = self.model.amenity + self.logit * (size - size.mean()) * (
+            len(set(scenario.region.amenity)) == 1
+        )
 
     def parameters(self, unknowns: Tensor) -> dict[str, Tensor]:
         amenity, ratios = unknowns.tensor_split([self.model.num_communities])
-        named = {name: getattr(self.model, name) * ratio.exp() for name, ratio in zip(self.names, ratios, strict=True)}
+        named = {
+            name: getattr(self.model, name) * ratio.exp()
+            for name, ratio in zip(self.names, ratios, strict=True)
+        }
         return {"amenity": self.start + self.logit * (amenity - amenity.mean()), **named}
 
     def misfit(self, unknowns: Tensor) -> Tensor:
         simulated, parts = long_run(self.model.with_parameters(**self.parameters(unknowns)), self.policy), []
         for column, observed in self.observed.items():
             gap = getattr(simulated, _SERIES[column]) - observed
-            scaled = (gap - gap.mean()) / _price_spread(observed.cpu().numpy()) if column == "price" else gap / observed
+            scaled = (
+                (gap - gap.mean()) / _price_spread(observed.cpu().numpy())
+                if column == "price"
+                else gap / observed
+            )
             parts.append(_WEIGHTS[column] * scaled)
         return torch.cat(parts)
 
@@ -126,10 +156,16 @@ class _Problem:
 
 
 def _minimise(
-    residuals: Callable[[Tensor], Tensor], size: int, model: Model, iterations: int, on_progress: Callable[[float], None] | None
+    residuals: Callable[[Tensor], Tensor],
+    size: int,
+    model: Model,
+    iterations: int,
+    on_progress: Callable[[float], None] | None,
 ) -> Tensor:
     unknowns = model.amenity.new_zeros(size, requires_grad=True)
-    optimiser = torch.optim.LBFGS([unknowns], max_iter=iterations, tolerance_change=1e-8, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS(
+        [unknowns], max_iter=iterations, tolerance_change=1e-8, line_search_fn="strong_wolfe"
+    )
     tried: list[tuple[float, Tensor]] = []
 
     def loss() -> Tensor:
@@ -146,10 +182,16 @@ def _minimise(
     except NumericalError as error:
         if not tried:
             raise
-        warnings.warn(f"Calibration stopped early and keeps its best fit: {error}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(
+            f"Calibration stopped early and keeps its best fit: {error}", ConvergenceWarning, stacklevel=3
+        )
     losses = [value for value, _ in tried]
     if len(losses) >= iterations and min(losses) < 0.9 * min(losses[:-10] or losses[:1]) - 1e-5 * size:
-        warnings.warn("The fit was still improving when calibration stopped. Raise --iterations.", ConvergenceWarning, stacklevel=3)
+        warnings.warn(
+            "The fit was still improving when calibration stopped. Raise --iterations.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
     return min(tried, key=lambda attempt: attempt[0])[1]
 
 
@@ -157,9 +199,13 @@ def _parameter_names(scenario: Scenario, parameters: Sequence[str]) -> list[str]
     names = list(dict.fromkeys(name.removeprefix("households.") for name in parameters))
     for name in names:
         if name not in BEHAVIOURAL:
-            raise InputError(f"Cannot fit '{name}'; choose from {', '.join(BEHAVIOURAL)}.{suggestion(name, BEHAVIOURAL)}")
+            raise InputError(
+                f"Cannot fit '{name}'; choose from {', '.join(BEHAVIOURAL)}.{suggestion(name, BEHAVIOURAL)}"
+            )
         if getattr(scenario.households, name) == 0:
-            raise InputError(f"households.{name} is fitted by scaling it, so give it a starting value above 0.")
+            raise InputError(
+                f"households.{name} is fitted by scaling it, so give it a starting value above 0."
+            )
     return names
 
 
@@ -180,4 +226,6 @@ def _shortened(scenario: Scenario) -> Scenario:
     """The scenario as things stand: up to the last fitted year, without the funding rules of a future plan."""
     horizon = min(scenario.simulation.burn_in + _FITTED_YEARS, scenario.simulation.horizon)
     rules = {f"government.{key}": None for key in ("min_per_pupil", "max_per_pupil", "max_yearly_cut")}
-    return load_scenario(scenario, {"simulation.horizon": horizon, "government.budget": scenario.budgets[:horizon], **rules})
+    return load_scenario(
+        scenario, {"simulation.horizon": horizon, "government.budget": scenario.budgets[:horizon], **rules}
+    )

@@ -53,7 +53,9 @@ class Cell:
 
     def __post_init__(self) -> None:
         if self.policy not in (known := [*RULES, *LEARNERS]):
-            raise InputError(f"Policy '{self.policy}' is not one of {', '.join(known)}.{suggestion(self.policy, known)}")
+            raise InputError(
+                f"Policy '{self.policy}' is not one of {', '.join(known)}.{suggestion(self.policy, known)}"
+            )
 
     @property
     def settings(self) -> PPOSettings | PlanSettings | None:
@@ -63,7 +65,9 @@ class Cell:
         if self.policy == "ppo-paper":
             return PPOSettings.paper_recipe(effort.paper_steps, effort.seed)
         if self.policy in ("schedule", "feedback"):
-            return PlanSettings("schedule" if self.policy == "schedule" else "feedback", effort.seed, effort.iterations).resolved()
+            return PlanSettings(
+                "schedule" if self.policy == "schedule" else "feedback", effort.seed, effort.iterations
+            ).resolved()
         return None
 
     def run_folder(self, out: Path) -> Path:
@@ -79,10 +83,15 @@ class Cell:
 
 
 def run_cells(
-    cells: Sequence[Cell], out: Path, device: str | torch.device, on_progress: Callable[[float], None] | None = None
+    cells: Sequence[Cell],
+    out: Path,
+    device: str | torch.device,
+    on_progress: Callable[[float], None] | None = None,
 ) -> list[Result]:
     """Each cell's result. Those not yet in `out` are made, and shared out inside a `process_group`."""
-    unfinished = distributed.on_leader(lambda: list(dict.fromkeys(cell for cell in cells if _read(cell, out) is None)))
+    unfinished = distributed.on_leader(
+        lambda: list(dict.fromkeys(cell for cell in cells if _read(cell, out) is None))
+    )
     mine, failure = unfinished[distributed.rank() :: distributed.world_size()], None
     with distributed.alone():
         try:
@@ -117,7 +126,10 @@ def _compute(cell: Cell, out: Path, device: str | torch.device) -> Result:
         return evaluate(scenario, policies, episodes, seed, device=device, gain=gain).summary()[cell.policy]
 
     episodes = min(effort.episodes, _EPISODES_PER_REGION)
-    regions = [score(drawn_region(cell.scenario, n), episodes, effort.seed + 1 + n, False) for n in range(effort.regions)]
+    regions = [
+        score(drawn_region(cell.scenario, n), episodes, effort.seed + 1 + n, False)
+        for n in range(effort.regions)
+    ]
     return {
         "format_version": FORMAT_VERSION,
         "policy": cell.policy,

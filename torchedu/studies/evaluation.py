@@ -52,7 +52,10 @@ class Evaluation:
 
     def summary(self) -> dict[str, dict[str, dict[str, float | None]]]:
         """policy -> metric -> its `mean`, `std` and `stderr` over episodes."""
-        return {policy: {name: statistics(values[name]) for name in METRICS} for policy, values in self.metrics.items()}
+        return {
+            policy: {name: statistics(values[name]) for name in METRICS}
+            for policy, values in self.metrics.items()
+        }
 
     def difference(self, policy: str, other: str, metric: str = "return") -> dict[str, float | None]:
         """The statistics of `policy` less `other`, episode by episode."""
@@ -117,7 +120,10 @@ def evaluate(
 
     def joined(part: int) -> dict[str, Arrays]:
         return {
-            name: {key: np.concatenate([batch[name][part][key] for batch in batches]) for key in batches[0][name][part]}
+            name: {
+                key: np.concatenate([batch[name][part][key] for batch in batches])
+                for key in batches[0][name][part]
+            }
             for name in loaded
         }
 
@@ -129,7 +135,11 @@ def _named(policies: Any) -> dict[str, PolicySource]:
         named = dict(policies)
     else:
         named = {}
-        for source in [policies] if isinstance(policies, str) or callable(policies) or not isinstance(policies, Iterable) else policies:
+        for source in (
+            [policies]
+            if isinstance(policies, str) or callable(policies) or not isinstance(policies, Iterable)
+            else policies
+        ):
             name = getattr(source, "__name__", type(source).__name__) if callable(source) else str(source)
             if named.setdefault(name, source) != source:
                 raise InputError(f"Two policies are called '{name}'. Pass a dict that names them.")
@@ -139,7 +149,9 @@ def _named(policies: Any) -> dict[str, PolicySource]:
 
 
 @torch.no_grad()
-def _play(simulator: SampledSimulator, policy: Policy, start: SampledState, keep_series: bool) -> tuple[Arrays, Arrays]:
+def _play(
+    simulator: SampledSimulator, policy: Policy, start: SampledState, keep_series: bool
+) -> tuple[Arrays, Arrays]:
     model = simulator.model
     discount, burn_in = model.scenario.government.discount, model.scenario.simulation.burn_in
     total, years, paths = torch.zeros(len(start.year), dtype=torch.float64, device=model.device), [], []
@@ -154,5 +166,8 @@ def _play(simulator: SampledSimulator, policy: Policy, start: SampledState, keep
         message = "In some years the region has no pupils; those years are left out of MA, HC, GA, IA and ID."
         warnings.warn(message, DataWarning, stacklevel=2)
     metrics = {name: values.nanmean(0).cpu().numpy() for name, values in by_year.items()}
-    series = {name: torch.stack([path[name] for path in paths], 1).cpu().numpy() for name in (paths[0] if paths else ())}
+    series = {
+        name: torch.stack([path[name] for path in paths], 1).cpu().numpy()
+        for name in (paths[0] if paths else ())
+    }
     return {**metrics, "return": total.cpu().numpy()}, series

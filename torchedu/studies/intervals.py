@@ -8,4 +8,6 @@ def half_width(stderr: float | None, episodes: int) -> float | None:
     if stderr is None:
         return None
     freedom = episodes - 1
-    return stderr * _T_QUANTILES.get(freedom, 1.95996 + 2.37227 / freedom + 2.8225 / freedom**2 + 2.55585 / freedom**3)
+    return stderr * _T_QUANTILES.get(
+        freedom, 1.95996 + 2.37227 / freedom + 2.8225 / freedom**2 + 2.55585 / freedom**3
+    )

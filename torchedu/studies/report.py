@@ -36,7 +36,9 @@ _SERIES = {
 }
 
 
-def write_report(evaluation: Evaluation, path: str | os.PathLike[str], export: str | os.PathLike[str] | None = None) -> None:
+def write_report(
+    evaluation: Evaluation, path: str | os.PathLike[str], export: str | os.PathLike[str] | None = None
+) -> None:
     """Write the HTML report. `export` names a folder for its figures (PNG, PDF) and tables (CSV, LaTeX)."""
     if not evaluation.series:
         raise InputError("A report needs the yearly paths: call evaluate with keep_series=True.")
@@ -45,8 +47,15 @@ def write_report(evaluation: Evaluation, path: str | os.PathLike[str], export: s
     if export is not None:
         best = ranking(evaluation)[0]
         export_pictures(Path(export), sections)
-        tables.export_table(Path(export), "results", tables.results_table(evaluation), tables.tidy_records(evaluation))
-        tables.export_table(Path(export), "budget", tables.budget_table(evaluation, best), tables.budget_records(evaluation, best))
+        tables.export_table(
+            Path(export), "results", tables.results_table(evaluation), tables.tidy_records(evaluation)
+        )
+        tables.export_table(
+            Path(export),
+            "budget",
+            tables.budget_table(evaluation, best),
+            tables.budget_records(evaluation, best),
+        )
 
 
 def write_learning_curve(run: Run) -> Path:
@@ -63,7 +72,10 @@ def evidence(evaluation: Evaluation) -> list[Section]:
         bands = "Each line is a school's mean, and its band holds 80% of the episodes."
     else:
         bands = f"The line is the mean of the {scenario.num_schools} schools, and the band holds 80% of them."
-    paths = [Picture(name, policies.over_time(evaluation, name, label), f"{label}, year by year.") for name, label in _SERIES.items()]
+    paths = [
+        Picture(name, policies.over_time(evaluation, name, label), f"{label}, year by year.")
+        for name, label in _SERIES.items()
+    ]
     return [
         Section(
             "The policies side by side",
@@ -71,16 +83,30 @@ def evidence(evaluation: Evaluation) -> list[Section]:
             "Every policy met the same households, so the gain's interval is paired, and it is the one to judge by.",
             tables.results_table(evaluation),
             [
-                Picture("gains", policies.gains(evaluation), "The gain in return, with its paired 95% interval."),
-                Picture("quartiles", policies.access_by_quartile(evaluation), f"Access by income, {years}. A flat line is equal access."),
+                Picture(
+                    "gains", policies.gains(evaluation), "The gain in return, with its paired 95% interval."
+                ),
+                Picture(
+                    "quartiles",
+                    policies.access_by_quartile(evaluation),
+                    f"Access by income, {years}. A flat line is equal access.",
+                ),
             ],
         ),
         Section("Over time", bands, pictures=paths),
         Section(
             "The region",
             pictures=[
-                Picture("districts", region.districts(scenario), "The districts. Each dot is a community in its school's row; its area shows its housing."),
-                Picture("before_after", region.before_and_after(evaluation, best), f"Schools at the start (hollow) and over {years} (solid) under “{best}”."),
+                Picture(
+                    "districts",
+                    region.districts(scenario),
+                    "The districts. Each dot is a community in its school's row; its area shows its housing.",
+                ),
+                Picture(
+                    "before_after",
+                    region.before_and_after(evaluation, best),
+                    f"Schools at the start (hollow) and over {years} (solid) under “{best}”.",
+                ),
             ],
         ),
         Section(f"The budget under “{best}”", "Means over episodes.", tables.budget_table(evaluation, best)),
@@ -88,7 +114,9 @@ def evidence(evaluation: Evaluation) -> list[Section]:
 
 
 def glossary() -> Section:
-    return Section("What the metrics mean", facts={tables.metric_label(name): text for name, text in MEANINGS.items()})
+    return Section(
+        "What the metrics mean", facts={tables.metric_label(name): text for name, text in MEANINGS.items()}
+    )
 
 
 def episodes_fact(evaluation: Evaluation) -> str:
@@ -104,4 +132,9 @@ def provenance(scenario: Scenario, seeds: str) -> Section:
         "Versions": ", ".join(f"{name} {version}" for name, version in versions().items()),
     }
     caveat = "These are a model's results under its assumptions. They are not forecasts."
-    return Section("Scenario, seeds and versions", caveat, facts=facts, listing=" ".join(scenario_toml(scenario).split("\n    ")).replace(",\n]", " ]"))
+    return Section(
+        "Scenario, seeds and versions",
+        caveat,
+        facts=facts,
+        listing=" ".join(scenario_toml(scenario).split("\n    ")).replace(",\n]", " ]"),
+    )

@@ -39,10 +39,14 @@ def sweep(
 
 def grid(values: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
     """Every combination of the keys' values."""
-    return [dict(zip(values, combination, strict=True)) for combination in itertools.product(*values.values())]
+    return [
+        dict(zip(values, combination, strict=True)) for combination in itertools.product(*values.values())
+    ]
 
 
-def frontier_settings(scenario: Scenario, aversions: Sequence[float], penalties: Sequence[float]) -> list[dict[str, float]]:
+def frontier_settings(
+    scenario: Scenario, aversions: Sequence[float], penalties: Sequence[float]
+) -> list[dict[str, float]]:
     """Each weight varied in turn, with the other as the scenario has it."""
     government = scenario.government
     pairs = [(aversion, government.access_gap_penalty) for aversion in aversions]
@@ -54,6 +58,8 @@ def means_by_setting(records: Sequence[Record]) -> list[Record]:
     """Tidy records as one row for each setting and policy, with a column for each metric's mean."""
     rows: dict[str, Record] = {}
     for record in records:
-        setting = {key: value for key, value in record.items() if key not in ("metric", "mean", "std", "stderr")}
+        setting = {
+            key: value for key, value in record.items() if key not in ("metric", "mean", "std", "stderr")
+        }
         rows.setdefault(repr(setting), setting)[record["metric"]] = record["mean"]
     return list(rows.values())

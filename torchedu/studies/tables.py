@@ -10,7 +10,15 @@ from torchedu.files import write_atomically, write_records
 from torchedu.studies.evaluation import METRICS, Evaluation
 from torchedu.studies.intervals import half_width
 
-_FORMATS = {"HC": ",.1f", "ID": ".3f", "IQ": "+.3f", "IA": "+.4f", "pupils": ",.0f", "churn": ".1%", "gain": "+.4f"}
+_FORMATS = {
+    "HC": ",.1f",
+    "ID": ".3f",
+    "IQ": "+.3f",
+    "IA": "+.4f",
+    "pupils": ",.0f",
+    "churn": ".1%",
+    "gain": "+.4f",
+}
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -34,13 +42,27 @@ class Table(NamedTuple):
 
     def latex(self) -> str:
         """A tabular for the booktabs package, with T1 font encoding."""
-        head, *body = (" & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in row) + r" \\" for row in (self.header, *self.rows))
+        head, *body = (
+            " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in row) + r" \\"
+            for row in (self.header, *self.rows)
+        )
         columns = "l" + "r" * (len(self.header) - 1)
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
+        lines = [
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\toprule",
+            head,
+            r"\midrule",
+            *body,
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
         return "\n".join(lines) + "\n"
 
     def markdown(self) -> str:
-        head, *body = ("| " + " | ".join(re.sub(r"([\\|<>&*`\[])", r"\\\1", cell) for cell in row) + " |" for row in (self.header, *self.rows))
+        head, *body = (
+            "| " + " | ".join(re.sub(r"([\\|<>&*`\[])", r"\\\1", cell) for cell in row) + " |"
+            for row in (self.header, *self.rows)
+        )
         return "\n".join([head, "|---" * len(self.header) + "|", *body]) + "\n"
 
 
@@ -68,7 +90,9 @@ def results_table(evaluation: Evaluation) -> Table:
         spread = f" ± {format_metric(name, margin).lstrip('+')}" if margin else ""
         return format_metric(name, figures["mean"]) + spread
 
-    rows = [[metric_label(name), *(cell(name, values[name]) for values in summary.values())] for name in METRICS]
+    rows = [
+        [metric_label(name), *(cell(name, values[name]) for values in summary.values())] for name in METRICS
+    ]
     return Table(["Metric", *summary], rows)
 
 
@@ -86,7 +110,11 @@ def budget_records(evaluation: Evaluation, policy: str) -> list[dict[str, object
     columns = {"funding": "funding", "share": "allocation", "pupils": "enrollment", "per_pupil": "per_pupil"}
     means = {column: series[name].mean(0, dtype=float) for column, name in columns.items()}
     return [
-        {"school": school, "year": year, **{column: float(f"{values[year, index]:.7g}") for column, values in means.items()}}
+        {
+            "school": school,
+            "year": year,
+            **{column: float(f"{values[year, index]:.7g}") for column, values in means.items()},
+        }
         for year in range(evaluation.scenario.simulation.horizon)
         for index, school in enumerate(evaluation.scenario.region.school_names)
     ]
@@ -103,7 +131,10 @@ def budget_table(evaluation: Evaluation, policy: str) -> Table:
         "Per pupil, long run": series["per_pupil"][:, scenario.simulation.burn_in :].mean((0, 1)),
     }
     names = scenario.region.school_names
-    return Table(["School", *columns], [[name, *(format_amount(c[i]) for c in columns.values())] for i, name in enumerate(names)])
+    return Table(
+        ["School", *columns],
+        [[name, *(format_amount(c[i]) for c in columns.values())] for i, name in enumerate(names)],
+    )
 
 
 def export_table(folder: Path, name: str, table: Table, records: Sequence[Mapping[str, object]]) -> None:

@@ -14,7 +14,9 @@ def verdict(evaluation: Evaluation) -> list[str]:
     best, *others = ranking(evaluation)
     summary = evaluation.summary()
     gain, total = summary[best]["gain"], summary[best]["return"]["mean"] or 0.0
-    opening = f"The best of the {len(summary)} policies is “{best}”." if others else f"This report scores “{best}”."
+    opening = (
+        f"The best of the {len(summary)} policies is “{best}”." if others else f"This report scores “{best}”."
+    )
     sentences = []
     if best != BASELINE:
         mean = gain["mean"] or 0.0
@@ -25,9 +27,15 @@ def verdict(evaluation: Evaluation) -> list[str]:
         )
     if others and others[0] != BASELINE:
         lead = evaluation.difference(best, others[0])
-        sentences.append(f"It leads the next best, “{others[0]}”, by {lead['mean']:.4f}, {_sureness(lead, evaluation.episodes)}.")
+        sentences.append(
+            f"It leads the next best, “{others[0]}”, by {lead['mean']:.4f}, {_sureness(lead, evaluation.episodes)}."
+        )
     rival = BASELINE if BASELINE in others else next(iter(others), None)
-    return [paragraph for paragraph in (opening, " ".join(sentences), _costs(evaluation, best, rival)) if paragraph]
+    return [
+        paragraph
+        for paragraph in (opening, " ".join(sentences), _costs(evaluation, best, rival))
+        if paragraph
+    ]
 
 
 def _sureness(difference: dict[str, float | None], episodes: int) -> str:
@@ -43,13 +51,21 @@ def _costs(evaluation: Evaluation, best: str, rival: str | None) -> str:
 
     def stated(metric: str) -> str:
         own = format_metric(metric, summary[best][metric]["mean"])
-        return own if rival is None else f"{own} against {format_metric(metric, summary[rival][metric]['mean'])}"
+        return (
+            own if rival is None else f"{own} against {format_metric(metric, summary[rival][metric]['mean'])}"
+        )
 
     opening = "Under it, "
     if rival is not None:
         change = evaluation.difference(best, rival, "GA")
         mean, margin = change["mean"] or 0.0, half_width(change["stderr"], evaluation.episodes)
-        equity = "about as equal" if margin is None or abs(mean) <= margin else "less equal" if mean > 0 else "more equal"
+        equity = (
+            "about as equal"
+            if margin is None or abs(mean) <= margin
+            else "less equal"
+            if mean > 0
+            else "more equal"
+        )
         opening = f"Compared with “{rival}”, access to good schools is {equity}: "
     return (
         f"{opening}the Gini of access is {stated('GA')}, and the gap between the richest and poorest quartiles "

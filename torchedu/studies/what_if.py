@@ -62,7 +62,10 @@ def what_if(
     with forward_ad.dual_level():
         change = forward_ad.make_dual(torch.zeros_like(direction), direction)
         if parameter == "funding":
-            changed, chosen = model.with_parameters(budget=model.budget + change.sum()), _with_extra(model, chosen, change)
+            changed, chosen = (
+                model.with_parameters(budget=model.budget + change.sum()),
+                _with_extra(model, chosen, change),
+            )
         else:
             changed = model.with_parameters(**{parameter: getattr(model, parameter) + change})
         duals = [forward_ad.unpack_dual(value) for value in long_run(changed, chosen)]
@@ -81,7 +84,9 @@ def _direction(model: Model, parameter: str, index: int | str | None) -> Tensor:
     position = names.index(index) if isinstance(index, str) and index in names else index
     if not isinstance(position, int) or not 0 <= position < len(names):
         nearest = suggestion(index, names) if isinstance(index, str) else ""
-        raise InputError(f"'{parameter}' needs a name or an index below {len(names)} (got {index!r}).{nearest}")
+        raise InputError(
+            f"'{parameter}' needs a name or an index below {len(names)} (got {index!r}).{nearest}"
+        )
     return (torch.arange(len(names), device=model.device) == position).to(model.dtype)
 
 

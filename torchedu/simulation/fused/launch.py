@@ -1,22 +1,25 @@
 """Runs the compiled loop over a batch of tensors."""
 
-from concurrent.futures import ThreadPoolExecutor
+import os
+import threading
 
+import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchedu.batching import map_tensors
 from torchedu.market.demand import exp_
+from torchedu.simulation.census import vacant_units
 from torchedu.simulation.fused import year
-from torchedu.simulation.households import log_stay_chance
+from torchedu.simulation.households import Households, log_stay_chance
 from torchedu.simulation.model import Model
 from torchedu.simulation.outcome import Sorting
 from torchedu.simulation.sampled import Moves, SampledState, year_key
-from torchedu.simulation.census import vacant_units
 from torchedu.simulation.utility import tastes
 
-_HOUSEHOLDS_PER_TASK = 40_000
+# Numba's thread pools survive neither a fork nor two callers at once.
+_POOL_OWNER, _POOL_LOCK = os.getpid(), threading.Lock()
 
 
 def move_households(model: Model, state: SampledState) -> Moves:
@@ -24,7 +27,7 @@ def move_households(model: Model, state: SampledState) -> Moves:
     vacancies = vacant_units(model, state.census)
     taste = map_tensors(Tensor.double, tastes(model, state.schools.quality, vacancies))
     best = taste.stay.amax(1, keepdim=True)
-    rows, stages, communities, traits = state.census.shape
+    rows = len(state.year)
     batch = year.Batch(
         keys=year_key(state).numpy(),
         move=exp_(taste.move - best).contiguous().numpy(),
@@ -32,35 +35,35 @@ def move_households(model: Model, state: SampledState) -> Moves:
         vacancies=vacancies.long().numpy(),
         prices=_copy(state.prices, np.float64),
         arrivals=_copy(state.arrivals),
-        sorted_census=_copy(state.census, np.float32),
-        next_census=np.empty((rows, stages, communities + 1, traits), np.float32),
+        census=state.census.float().contiguous().numpy(),
+        sorted_census=np.empty(state.census.shape, np.float32),
+        next_census=np.empty(state.census.shape, np.float32),
         residual=np.zeros(rows),
         iterations=np.zeros(rows, np.int64),
     )
-    constants, households = _constants(model, taste.slope), map_tensors(_copy, state.households)
-
-    size = max(_HOUSEHOLDS_PER_TASK // households.age.shape[1], 1)
-    starts = iter(range(0, rows, size))
-
-    def work() -> None:
-        for start in starts:
-            year.move_households(constants, batch, households, start, min(start + size, rows))
-
-    # A pool that lives for one call costs microseconds, and survives a fork.
-    helpers = min(torch.get_num_threads() - 1, rows // size)
-    with ThreadPoolExecutor(max(helpers, 1)) as pool:
-        tasks = [pool.submit(work) for _ in range(helpers)]
-        work()
-    for task in tasks:
-        task.result()
+    before = year.Households(*(field.contiguous().numpy() for field in state.households))
+    households = year.Households(*map(np.empty_like, before))
+    _run(_constants(model, taste.slope), before, households, batch)
 
     prices, residual, census, next_census = (
         torch.from_numpy(array).to(model.dtype)
-        for array in (batch.prices, batch.residual, batch.sorted_census, batch.next_census[:, :, :-1])
+        for array in (batch.prices, batch.residual, batch.sorted_census, batch.next_census)
     )
     arrivals, iterations = torch.from_numpy(batch.arrivals), torch.from_numpy(batch.iterations)
     sorting = Sorting(census, vacancies, prices, residual, iterations)
-    return Moves(sorting, map_tensors(torch.from_numpy, households), next_census, arrivals)
+    return Moves(sorting, Households(*map(torch.from_numpy, households)), next_census, arrivals)
+
+
+def _run(
+    constants: year.Constants, before: year.Households, after: year.Households, batch: year.Batch
+) -> None:
+    threads = torch.get_num_threads()
+    if min(threads, len(batch.keys)) == 1 or os.getpid() != _POOL_OWNER:
+        return year.move(constants, before, after, batch)
+    with _POOL_LOCK:
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+        year.move_in_threads(constants, before, after, batch)
+    torch.set_num_threads(threads)  # starting Numba's pool resets the OpenMP count that PyTorch shares
 
 
 def _copy(tensor: Tensor, dtype: type | None = None) -> np.ndarray:

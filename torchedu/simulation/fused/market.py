@@ -20,15 +20,16 @@ class Choosers(NamedTuple):
 
 
 @vectorised
-def price_choices(choosers: Choosers, prices: np.ndarray, floor: float, share: np.ndarray, demand: np.ndarray) -> bool:
+def price_choices(choosers: Choosers, prices: np.ndarray, share: np.ndarray, demand: np.ndarray) -> bool:
     """Fill in `share` [M + 1, A] and `demand` [M]. False if the odds underflow."""
     appeal, income, weight, slope = choosers
     communities, columns = len(prices), len(income)
     total = appeal[communities].copy()
-    at_floor, discount = np.exp(-slope * floor), np.empty(len(slope))
+    discount = np.empty(len(slope))
     for m in range(communities):
+        price = prices[m]
         for y in range(len(slope)):
-            discount[y] = at_floor[y] if prices[m] == floor else np.exp(-slope[y] * prices[m])
+            discount[y] = np.exp(-slope[y] * price) if price else 1.0
         for a in range(columns):
             share[m, a] = appeal[m, a] * discount[income[a]]
             total[a] += share[m, a]
@@ -83,7 +84,12 @@ def _solve_in_place(matrix: np.ndarray, x: np.ndarray, size: int) -> None:
 
 @compiled
 def clear(
-    choosers: Choosers, vacancies: np.ndarray, floor: float, tolerance: float, prices: np.ndarray, share: np.ndarray
+    choosers: Choosers,
+    vacancies: np.ndarray,
+    floor: float,
+    tolerance: float,
+    prices: np.ndarray,
+    share: np.ndarray,
 ) -> tuple[float, int]:
     """Damped Newton steps on `prices`, with no line search. Returns the residual (infinite on failure) and steps."""
     communities = len(prices)
@@ -94,7 +100,7 @@ def clear(
     hessian = np.empty((communities, communities))
     last_residual = np.inf
     for iteration in range(MAX_ITERATIONS):
-        if not price_choices(choosers, prices, floor, share, demand):
+        if not price_choices(choosers, prices, share, demand):
             break
         residual, count = 0.0, 0
         for m in range(communities):
@@ -123,7 +129,12 @@ def clear(
 
 @compiled
 def assign(
-    share: np.ndarray, column: np.ndarray, slots: np.ndarray, home: np.ndarray, vacancies: np.ndarray, key: int
+    share: np.ndarray,
+    column: np.ndarray,
+    slots: np.ndarray,
+    home: np.ndarray,
+    vacancies: np.ndarray,
+    key: int,
 ) -> np.ndarray:
     """Draw, ration, and re-house in turn. Returns each applicant's community; empty if the odds underflow."""
     communities, everyone = len(vacancies), len(slots)
@@ -131,9 +142,9 @@ def assign(
     choice, left = np.zeros(everyone, np.int64), np.zeros(communities + 1, np.int64)
     left[:communities], left[communities] = vacancies, 2 * everyone
     for i in range(everyone):
-        target, running, chosen = uniform(choice_key, slots[i]), 0.0, 0
+        target, running, chosen, own = uniform(choice_key, slots[i]), 0.0, 0, np.uint32(column[i])
         for m in range(communities):
-            running += share[m, column[i]]
+            running += share[m, own]
             chosen += running <= target
         # Rounding can leave an in-migrant's shares just short of its draw.
         while share[chosen, column[i]] == 0:
@@ -149,7 +160,9 @@ def assign(
         held[choice[i]] += 1
     for m in range(communities):
         while left[m] < 0:
-            worst = tickets[m, : held[m]].argmax()
+            worst = 0
+            for place in range(held[m]):
+                worst = place if tickets[m, place] > tickets[m, worst] else worst
             i = tickets[m, worst] % 2**25
             queue[waiting] = random_integer(order_key, slots[i]) * 2**25 + i
             tickets[m, worst] = -1
@@ -170,7 +183,9 @@ def assign(
 
 
 @compiled
-def _house_the_stranded(choice: np.ndarray, slots: np.ndarray, home: np.ndarray, communities: int, key: int) -> np.ndarray:
+def _house_the_stranded(
+    choice: np.ndarray, slots: np.ndarray, home: np.ndarray, communities: int, key: int
+) -> np.ndarray:
     vacated, movers = np.empty(len(home), np.int64), 0
     for i in range(len(home)):
         if home[i] < communities:

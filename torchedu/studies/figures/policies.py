@@ -18,7 +18,13 @@ def gains(evaluation: Evaluation) -> Figure:
     figure, (panel,) = panels(height=1 + 0.4 * len(summary))
     for row, values in enumerate(summary.values()):
         gain = values["gain"]
-        panel.errorbar(gain["mean"] or 0, row, xerr=half_width(gain["stderr"], evaluation.episodes), capsize=3, **look(row))
+        panel.errorbar(
+            gain["mean"] or 0,
+            row,
+            xerr=half_width(gain["stderr"], evaluation.episodes),
+            capsize=3,
+            **look(row),
+        )
     panel.axvline(0, color="#555555", linewidth=0.8)
     panel.set_yticks(range(len(summary)), [literal(name) for name in summary])
     panel.set(xlabel="Gain over the enrollment rule", ylim=(len(summary) - 0.5, -0.5))
@@ -29,7 +35,13 @@ def gains(evaluation: Evaluation) -> Figure:
 def over_time(evaluation: Evaluation, series: str, label: str) -> Figure:
     """A panel for each policy: a line for each school or, where there are many, their spread."""
     region = evaluation.scenario.region
-    figure, axes = panels(len(evaluation.series), columns=2, height=1.7 + 1.2 * (len(evaluation.series) <= 2), sharex=True, sharey=True)
+    figure, axes = panels(
+        len(evaluation.series),
+        columns=2,
+        height=1.7 + 1.2 * (len(evaluation.series) <= 2),
+        sharex=True,
+        sharey=True,
+    )
     for panel, (policy, paths) in zip(axes, evaluation.series.items(), strict=True):
         values = paths[series]
         if series == "prices":
@@ -53,7 +65,9 @@ def _band(panel: Axes, values: np.ndarray, index: int, label: str) -> None:
     years, (low, high) = np.arange(values.shape[1]), np.percentile(values, [10, 90], axis=0)
     panel.fill_between(years, low, high, color=colour(index), alpha=0.18, linewidth=0)
     spacing = max(len(years) // 5, 1)
-    panel.plot(years, values.mean(0), linewidth=1.2, markersize=3, markevery=spacing, label=label, **look(index))
+    panel.plot(
+        years, values.mean(0), linewidth=1.2, markersize=3, markevery=spacing, label=label, **look(index)
+    )
 
 
 def access_by_quartile(evaluation: Evaluation) -> Figure:
@@ -71,7 +85,9 @@ def access_by_quartile(evaluation: Evaluation) -> Figure:
 def learning_curves(curves: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     figure, (panel,) = panels()
     for index, (name, records) in enumerate(curves.items()):
-        points = [(record["steps"], record["validation_gain"]) for record in records if "validation_gain" in record]
+        points = [
+            (record["steps"], record["validation_gain"]) for record in records if "validation_gain" in record
+        ]
         panel.plot(*np.reshape(points, (-1, 2)).T, label=literal(name), **look(index))
     panel.axhline(0, color="#555555", linewidth=0.8, label="enrollment rule")
     panel.set(xlabel="Simulated years", ylabel="Gain on validation episodes")

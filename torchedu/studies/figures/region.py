@@ -22,7 +22,9 @@ def districts(scenario: Scenario) -> Figure:
     rows, capacity = np.argsort(order)[list(region.district)], np.array(region.capacity)
     area = capacity / capacity.max() * min(220, 900 / math.sqrt(len(capacity))) + 4
     quality = np.array(region.quality)[list(region.district)]
-    dots = panel.scatter(region.amenity, rows, s=area, c=quality, cmap="cividis", edgecolors="#333333", linewidths=0.4)
+    dots = panel.scatter(
+        region.amenity, rows, s=area, c=quality, cmap="cividis", edgecolors="#333333", linewidths=0.4
+    )
     figure.colorbar(dots, ax=panel, location="bottom", label="School quality at the start", aspect=35)
     if labelled:
         panel.set_yticks(range(len(order)), [literal(region.school_names[school], 18) for school in order])
@@ -46,7 +48,9 @@ def before_and_after(evaluation: Evaluation, policy: str) -> Figure:
             panel.plot(*before[:, index], markerfacecolor="white", **look(index))
             panel.plot(*after[:, index], linestyle="", label=literal(school), **look(index))
     else:
-        panel.plot(*before, linestyle="", markersize=3.5, markerfacecolor="white", label="At the start", **look(1))
+        panel.plot(
+            *before, linestyle="", markersize=3.5, markerfacecolor="white", label="At the start", **look(1)
+        )
         panel.plot(*after, linestyle="", markersize=3.5, label="In the long run", **look(0))
     panel.set(xlabel="Mean income of pupils' families", ylabel="School quality")
     panel.locator_params(axis="x", nbins=5)

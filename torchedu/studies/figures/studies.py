@@ -16,8 +16,12 @@ def frontier(plans: Sequence[Mapping[str, Any]], rules: Sequence[Mapping[str, An
     for panel, metric in zip(axes, ("GA", "IA"), strict=True):
         for index, row in enumerate([*plans, *rules]):
             planned = index < len(plans)
-            label = f"aversion {row[AVERSION]:g}, gap penalty {row[GAP_PENALTY]:g}" if planned else f"{row['policy']} rule"
-            fill = {} if planned else {"markerfacecolor": "white"}
+            label = (
+                f"aversion {row[AVERSION]:g}, gap penalty {row[GAP_PENALTY]:g}"
+                if planned
+                else f"{row['policy']} rule"
+            )
+            fill: dict[str, Any] = {} if planned else {"markerfacecolor": "white"}
             panel.plot(row[metric], row["MA"], linestyle="", markersize=7, label=label, **look(index), **fill)
         panel.set_xlabel(metric_label(metric))
         panel.locator_params(nbins=6)
@@ -32,9 +36,13 @@ def ours_and_published(records: Sequence[Mapping[str, Any]], axis_label: str) ->
     metrics = ("MA", "GA", "ID")
     figure, axes = panels(len(metrics), height=1.6, sharex=True)
     for panel, metric in zip(axes, metrics, strict=True):
-        rows = [record for record in records if record["metric"] == metric and record["published"] is not None]
+        rows = [
+            record for record in records if record["metric"] == metric and record["published"] is not None
+        ]
         places = range(len(rows))
-        low, high, ours, published = ([row[key] for row in rows] for key in ("low", "high", "mean", "published"))
+        low, high, ours, published = (
+            [row[key] for row in rows] for key in ("low", "high", "mean", "published")
+        )
         panel.vlines(places, low, high, color="#c9dcea", linewidth=9, label="Drawn regions")
         panel.plot(places, ours, linestyle="", label="Ours", **look(0))
         panel.plot(places, published, linestyle="", markerfacecolor="none", label="Published", **look(1))

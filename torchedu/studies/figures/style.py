@@ -34,7 +34,9 @@ def literal(text: str, width: int = 22) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def panels(count: int = 1, columns: int = 1, height: float = 3.2, width: float = WIDTH, **shared: Any) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int = 1, columns: int = 1, height: float = 3.2, width: float = WIDTH, **shared: Any
+) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, each row `height` inches high."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
@@ -65,7 +67,10 @@ def render(figure: Figure, kind: str) -> bytes:
 
     buffer = io.BytesIO()
     metadata: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind, {})
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchedu"}), warnings.catch_warnings():
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchedu"}),
+        warnings.catch_warnings(),
+    ):
         if kind == "svg":
             warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format=kind, dpi=160, metadata=metadata)

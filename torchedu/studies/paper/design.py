@@ -43,7 +43,9 @@ _POLICIES = ("equal", "enrollment", "compensatory", "lookahead", "ppo-paper", "p
 _DOUBLINGS = [0.25, 0.5, 1, 2, 4]
 
 STUDIES = {
-    "comparison": [Experiment("comparison", "Policy comparison", "Policy", [Setting(p, {}, p) for p in _POLICIES])],
+    "comparison": [
+        Experiment("comparison", "Policy comparison", "Policy", [Setting(p, {}, p) for p in _POLICIES])
+    ],
     "ablation": [
         Experiment(
             "ablation",

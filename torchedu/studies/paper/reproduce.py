@@ -43,7 +43,9 @@ def reproduce(
     """Run what `out` does not hold yet, write `out/report.html`, and return the tables by title."""
     experiments = [experiment for study in dict.fromkeys(studies) for experiment in STUDIES[study]]
     cells = {
-        (experiment.name, setting.name): Cell(load_scenario("paper", {**overrides, **setting.overrides}), setting.policy, effort)
+        (experiment.name, setting.name): Cell(
+            load_scenario("paper", {**overrides, **setting.overrides}), setting.policy, effort
+        )
         for experiment in experiments
         for setting in experiment.settings
     }
@@ -53,13 +55,20 @@ def reproduce(
     tables = {section.title: section.table for section in sections if section.table}
 
     scenario, answer = load_scenario("paper", overrides), _summary(records, effort)
-    if compared := {setting: cell.source(out) for (name, setting), cell in cells.items() if name == "comparison"}:
-        evaluation = evaluate(scenario, compared, effort.episodes, effort.seed, device=device, keep_series=True)
+    if compared := {
+        setting: cell.source(out) for (name, setting), cell in cells.items() if name == "comparison"
+    }:
+        evaluation = evaluate(
+            scenario, compared, effort.episodes, effort.seed, device=device, keep_series=True
+        )
         answer, sections = verdict(evaluation) + answer, sections + report.evidence(evaluation)
     if distributed.is_leader():
         for experiment in experiments:
             export_table(out / "tables", experiment.name, tables[experiment.title], records[experiment.name])
-        write_atomically(out / "tables.md", "\n".join(f"### {title}\n\n{table.markdown()}" for title, table in tables.items()))
+        write_atomically(
+            out / "tables.md",
+            "\n".join(f"### {title}\n\n{table.markdown()}" for title, table in tables.items()),
+        )
         export_pictures(out / "figures", sections)
         seeds = f"Training seed {effort.seed}; {effort.episodes} evaluation episodes of seed {effort.seed}; region seeds from 0."
         sections += [report.glossary(), report.provenance(scenario, seeds)]
@@ -77,7 +86,9 @@ def _records(experiment: Experiment, results: dict[tuple[str, str], Result]) -> 
             low, high = min(drawn, default=None), max(drawn, default=None)
             inside = min(drawn) <= value <= max(drawn) if drawn and value is not None else None
             where = {"low": low, "high": high, "published": value, "inside": inside}
-            records.append({"setting": setting.name, "policy": setting.policy, "metric": metric, **figures, **where})
+            records.append(
+                {"setting": setting.name, "policy": setting.policy, "metric": metric, **figures, **where}
+            )
     return records
 
 
@@ -85,18 +96,31 @@ def _section(experiment: Experiment, records: list[Record]) -> Section:
     rows = []
     for setting in experiment.settings:
         own = {record["metric"]: record for record in records if record["setting"] == setting.name}
-        rows.append([setting.name, "ours", *(format_metric(name, own[name]["mean"]) for name in (*PAPER_METRICS, *_OURS_ONLY))])
+        rows.append(
+            [
+                setting.name,
+                "ours",
+                *(format_metric(name, own[name]["mean"]) for name in (*PAPER_METRICS, *_OURS_ONLY)),
+            ]
+        )
         shared, blanks = [own[name] for name in PAPER_METRICS], [""] * len(_OURS_ONLY)
         spans = (" to ".join(format_metric(r["metric"], r[end]) for end in ("low", "high")) for r in shared)
         rows.append(["", "regions", *spans, *blanks])
         if shared[0]["published"] is not None:
-            marked = (f"{format_metric(r['metric'], r['published'])} {'in' if r['inside'] else 'out'}" for r in shared)
+            marked = (
+                f"{format_metric(r['metric'], r['published'])} {'in' if r['inside'] else 'out'}"
+                for r in shared
+            )
             rows.append(["", "published", *marked, *blanks])
     table = Table([experiment.varied, "Source", *PAPER_METRICS, *_OURS_ONLY], rows)
     if all(record["published"] is None for record in records):
         return Section(experiment.title, table=table)
     caption = "Our region, the range over drawn regions, and the published value."
-    return Section(experiment.title, table=table, pictures=[Picture(experiment.name, ours_and_published(records, experiment.varied), caption)])
+    return Section(
+        experiment.title,
+        table=table,
+        pictures=[Picture(experiment.name, ours_and_published(records, experiment.varied), caption)],
+    )
 
 
 def _summary(records: dict[str, list[Record]], effort: Effort) -> list[str]:
@@ -104,7 +128,11 @@ def _summary(records: dict[str, list[Record]], effort: Effort) -> list[str]:
     for name, rows in records.items():
         if name in ("comparison", "ablation"):
             gaps = {
-                metric: max(abs(r["mean"] / r["published"] - 1) for r in rows if r["metric"] == metric and r["published"])
+                metric: max(
+                    abs(r["mean"] / r["published"] - 1)
+                    for r in rows
+                    if r["metric"] == metric and r["published"]
+                )
                 for metric in ("MA", "HC")
             }
             paragraphs.append(
@@ -112,7 +140,9 @@ def _summary(records: dict[str, list[Record]], effort: Effort) -> list[str]:
             )
     marks = [record["inside"] for rows in records.values() for record in rows if record["inside"] is not None]
     if marks:
-        paragraphs.append(f"{sum(marks)} of {len(marks)} published values lie inside the range over drawn regions.")
+        paragraphs.append(
+            f"{sum(marks)} of {len(marks)} published values lie inside the range over drawn regions."
+        )
     method = (
         f"The paper's region and household table are unpublished, so each policy was also run, without retraining, on "
         f"{effort.regions} drawn regions; a published value is marked “in” or “out” of that range. Rows that name no "

@@ -1,0 +1,20 @@
+import pytest
+from hypothesis import settings
+
+import torchedu
+from tests.helpers import SHORT
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def short():
+    return torchedu.load_scenario("paper", SHORT)
+
+
+@pytest.fixture(scope="session")
+def trained(short, tmp_path_factory):
+    return torchedu.train(
+        short, tmp_path_factory.mktemp("trained"), torchedu.PPOSettings(steps=64, epochs=1), device="cpu"
+    )

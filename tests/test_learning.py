@@ -1,0 +1,136 @@
+import json
+import shutil
+
+import pytest
+import torch
+from tensordict.nn import TensorDictModule
+
+import torchedu
+from tests.helpers import SHORT
+from torchedu import (
+    InputError,
+    PlanSettings,
+    PPOSettings,
+    Run,
+    evaluate,
+    load_policy,
+    load_scenario,
+    plan,
+    train,
+)
+from torchedu.policies import planner
+
+
+def gain(scenario, policy):
+    return evaluate(scenario, {"policy": policy}, device="cpu").summary()["policy"]["gain"]["mean"]
+
+
+def test_ppo_reaches_most_of_lookaheads_gain(short, tmp_path):
+    run = train(short, tmp_path, PPOSettings(steps=16_000), device="cpu")
+    assert gain(short, run.folder) > 0.7 * gain(short, "lookahead") > 0
+
+
+@pytest.mark.parametrize("mode", ["schedule", "feedback"])
+def test_a_plan_reaches_most_of_lookaheads_gain(short, tmp_path, mode):
+    run = plan(short, tmp_path, PlanSettings(mode, iterations=30), device="cpu")
+    assert gain(short, run.folder) > 0.8 * gain(short, "lookahead") > 0
+
+
+@pytest.mark.parametrize("mode", ["schedule", "feedback"])
+def test_a_diverging_plan_stops_with_a_message_and_keeps_the_best_so_far(short, tmp_path, mode):
+    with pytest.warns(torchedu.ConvergenceWarning, match="diverged"):
+        run = plan(short, tmp_path, PlanSettings(mode, iterations=24, learning_rate=1e4), device="cpu")
+    assert run.manifest["diverged"] and len(run.read_metrics()) < 24
+    assert gain(short, run.folder) == pytest.approx(0, abs=1e-5)
+
+
+def test_a_nan_midway_keeps_the_progress_made(short, tmp_path, monkeypatch):
+    original = planner._WholeEpisode.__call__
+    monkeypatch.setattr(
+        planner._WholeEpisode,
+        "__call__",
+        lambda self, policy: original(self, policy) * (1 if self.steps < 48 else torch.nan),
+    )
+    with pytest.warns(torchedu.ConvergenceWarning, match="not finite in iteration 6"):
+        run = plan(short, tmp_path, PlanSettings("schedule", iterations=12), device="cpu")
+    assert gain(short, run.folder) > 0.002
+
+
+@pytest.mark.parametrize(
+    "settings", [PPOSettings(steps=96, epochs=1), PPOSettings.paper_recipe(24)], ids=["ours", "paper"]
+)
+def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(short, tmp_path, settings):
+    def interrupt(done, record):
+        if done > 0.5:
+            raise KeyboardInterrupt
+
+    before = torch.get_rng_state()
+    whole = train(short, tmp_path / "whole", settings, device="cpu")
+    assert torch.equal(before, torch.get_rng_state())
+    with pytest.raises(KeyboardInterrupt):
+        train(short, tmp_path / "broken", settings, device="cpu", on_progress=interrupt)
+    with pytest.raises(InputError, match="did not finish"):
+        load_policy(tmp_path / "broken", short)
+    with pytest.raises(InputError, match="households.temperature = 0.25, not 0.5"):
+        train(
+            load_scenario(short, {"households.temperature": 0.5}),
+            tmp_path / "broken",
+            settings,
+            device="cpu",
+            resume=True,
+        )
+    seen = []
+    resumed = train(
+        short, tmp_path / "broken", settings, device="cpu", resume=True, on_progress=lambda *x: seen.append(x)
+    )
+    assert resumed.manifest["sha256"] == whole.manifest["sha256"]
+    assert 0 < len(seen) < len(whole.read_metrics()) == len(resumed.read_metrics())
+
+
+def test_nothing_is_overwritten_unasked(short, trained, tmp_path):
+    folder = shutil.copytree(trained.folder, tmp_path / "run")
+    (folder / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="already holds a run"):
+        train(short, folder, device="cpu")
+    train(short, folder, PPOSettings(steps=8), device="cpu", overwrite=True, tensorboard=True)
+    assert (folder / "notes.txt").read_text() == "mine" and list(folder.glob("tensorboard/events*"))
+    with pytest.raises(InputError, match="not a run"):
+        train(short, tmp_path, device="cpu", overwrite=True)
+
+
+@pytest.mark.parametrize("name", ["run.json", "scenario.toml", "policy.safetensors"])
+@pytest.mark.parametrize("damage", ["missing", "empty", "cut", "garbage"])
+def test_a_damaged_run_names_the_file(short, trained, tmp_path, name, damage):
+    path = shutil.copytree(trained.folder, tmp_path / "run") / name
+    data = path.read_bytes()
+    path.unlink()
+    if damage != "missing":
+        path.write_bytes({"empty": b"", "cut": data[: len(data) // 4], "garbage": b"[1, 2]"}[damage])
+    with pytest.raises(InputError, match=name):
+        load_policy(path.parent, short)
+
+
+def test_a_run_from_a_later_format_or_another_region_is_refused(short, trained, tmp_path):
+    with pytest.raises(InputError, match="for 4 schools, but this scenario has 3"):
+        load_policy(
+            trained.folder, load_scenario("paper", {"region.num_communities": 6, "region.num_schools": 3})
+        )
+    (tmp_path / "run.json").write_text(json.dumps({**trained.manifest, "format_version": 99}))
+    with pytest.raises(InputError, match="format_version 99"):
+        Run.open(tmp_path)
+
+
+def test_functions_modules_and_tensordict_modules_are_scored_like_rules(short):
+    class Compensatory(torch.nn.Module):
+        def forward(self, observation):
+            return (-observation["quality"]).softmax(-1)
+
+    wrapped = TensorDictModule(lambda quality: (-quality).softmax(-1), ["quality"], ["action"])
+    policies = ["compensatory", Compensatory(), wrapped, lambda o: (-o["quality"]).softmax(-1)]
+    first, *others = evaluate(short, policies, 5, device="cpu").summary().values()
+    assert others == [first] * 3 and first["gain"]["mean"] > 0
+
+
+def test_pairing_makes_the_gain_far_surer_than_the_return():
+    figures = evaluate(load_scenario("paper", SHORT), "compensatory", device="cpu").summary()["compensatory"]
+    assert figures["gain"]["stderr"] < figures["return"]["stderr"] / 5
