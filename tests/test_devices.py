@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 import torchedu
 from tests.helpers import SHORT, UNEVEN, build, equal_shares, same
 from torchedu import batching
-from torchedu.market import assignment, rationing
+from torchedu.market import assignment, rationing, tabled_draws
 from torchedu.policies import networks, rules
 from torchedu.simulation import relaxed, sampled
 from torchedu.simulation.sorting import Padding
@@ -33,7 +33,7 @@ READS = {
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    for module in (batching, assignment, rationing):
+    for module in (batching, assignment, rationing, tabled_draws):
         monkeypatch.setattr(module, "reads_are_free", lambda tensor: False)
 
 

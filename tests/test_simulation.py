@@ -192,7 +192,7 @@ def test_an_episode_does_not_depend_on_its_batch_its_padding_or_its_chunk(monkey
     model = build({"market.tolerance": 1e-9, **SHORT}, dtype=torch.float64)
     simulator, policy = SampledSimulator(model, fused=False), rules.enrollment(model)
     alone = torchedu.discounted_return(simulator, policy, simulator.reset([4], seed=9))
-    monkeypatch.setattr(simulators, "_UNITS_PER_CPU_CHUNK", 3600)
+    monkeypatch.setattr(simulators, "_BYTES_PER_CPU_CHUNK", 1_100_000)
     torch.testing.assert_close(
         torchedu.discounted_return(simulator, policy, simulator.reset(7, seed=9))[4:5], alone
     )

@@ -1,11 +1,12 @@
 """Draws for a large cohort, whose members share their group's logits. Nothing is applicants x communities."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchedu.batching import repeat_until_done
+from torchedu.batching import reads_are_free, repeat_until_done
 from torchedu.market.demand import UNAVAILABLE, exp_
 from torchedu.market.rationing import ration, search_columns
 from torchedu.randomness import split_key, uniforms
@@ -82,12 +83,22 @@ def _draw_available(applicants: TabledApplicants, turn: Tensor, state: _Round) -
     negated, order = (-cutoff).sort(dim=1, stable=True)
     available = torch.searchsorted(negated, -turn)
     last = (available - 1).clamp_min(0)
-    running = move.gather(1, order[:, :, None].expand_as(move)).logcumsumexp(1)
+    if reads_are_free(order):
+        order = order[:, : max(int(available.max()), 1)]
+    running = _log_running_sum(move.gather(1, order[:, :, None].expand(-1, -1, move.shape[2])))
     log_total = torch.where(available > 0, _lookup(running, last, group), UNAVAILABLE)
     position = search_columns(running, group, log_total + uniform[0].log()).minimum(last)
     home_is_open = cutoff.gather(1, applicants.home.clamp_max(cutoff.shape[1] - 1)) > turn
     at_home = torch.where(home_is_open, applicants.home_logit(), UNAVAILABLE)
     return applicants.move_or_stay(order.gather(1, position), log_total, at_home, uniform[1])
+
+
+def _log_running_sum(logit: Tensor) -> Tensor:
+    """logcumsumexp over dimension 1. Plain sums are much faster, where the first term does not underflow."""
+    best = logit.amax(1, keepdim=True)
+    if reads_are_free(logit) and (logit[:, :1] - best).min() > -60:
+        return exp_(logit - best).cumsum_(1).log2_().mul_(math.log(2)).add_(best)
+    return logit.logcumsumexp(1)
 
 
 def _lookup(table: Tensor, row: Tensor, group: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchedu.simulation.census import Group
 from torchedu.simulation.model import CONTINUING, ENTRANTS, Model
 from torchedu.simulation.outcome import Schools
+from torchedu.simulation.schools import peer_ability
 
 Observation = Mapping[str, Tensor]
 
@@ -32,6 +33,7 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
     residents = Group(*totals.sum(1).unbind(-1))
     entry_group = Group(*totals[:, ENTRANTS].sum(1).unbind(-1))
     entrants = totals[:, ENTRANTS, :, 0] @ model.catchment.T
+    pupils = Group(*(model.catchment @ (totals[:, CONTINUING] + totals[:, ENTRANTS])).unbind(-1))
     units = model.capacity.sum()
     observation = {
         "quality": state.schools.quality,
@@ -41,9 +43,9 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
         "entry_group": torch.stack(
             [entry_group.number / units, entry_group.mean_income(), entry_group.mean_ability()], 1
         ),
-        "enrollment": totals[:, CONTINUING, :, 0] @ model.catchment.T + entrants,
+        "enrollment": pupils.number,
         "entrants": entrants,
-        "peers": state.schools.peers,
+        "peers": peer_ability(model, state.schools, pupils),
         "last_allocation": state.schools.allocation,
         "year": state.year[:, None].to(model.dtype),
     }

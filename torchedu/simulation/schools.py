@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchedu.simulation import funding_rules
-from torchedu.simulation.census import NOBODY, pupils_by_school, summarise
+from torchedu.simulation.census import NOBODY, Group, pupils_by_school, summarise
 from torchedu.simulation.model import Model
 from torchedu.simulation.outcome import Outcome, Schools, Sorting
 from torchedu.simulation.welfare import access_by_quartile, atkinson
@@ -20,6 +20,13 @@ def initial_schools(model: Model, census: Tensor) -> Schools:
     )
     peers = torch.where(enrolled, pupils.mean_ability(), model.mean_ability)
     return Schools(quality, enrollment, peers, allocation, funding, _pupil_mean(quality, enrollment))
+
+
+def peer_ability(model: Model, schools: Schools, pupils: Group) -> Tensor:
+    """S [B, K]: the pupils' mean ability, or the last value if there are none or peer feedback is off."""
+    if not model.scenario.schools.peer_feedback:
+        return schools.peers
+    return torch.where(pupils.number > NOBODY, pupils.mean_ability(), schools.peers)
 
 
 def next_quality(model: Model, quality: Tensor, per_pupil: Tensor, peers: Tensor) -> Tensor:
@@ -38,9 +45,7 @@ def teach(model: Model, schools: Schools, sorting: Sorting, shares: Tensor, year
     pupils = summarise(model, by_trait)
     enrolled = pupils.number > NOBODY
     enrollment = torch.where(enrolled, pupils.number, schools.enrollment)
-    peers = schools.peers
-    if model.scenario.schools.peer_feedback:
-        peers = torch.where(enrolled, pupils.mean_ability(), peers)
+    peers = peer_ability(model, schools, pupils)
 
     conflict = torch.zeros_like(year, dtype=torch.bool)
     if funding_rules.has_rules(model):

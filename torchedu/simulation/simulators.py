@@ -22,7 +22,7 @@ Policy = Callable[[Observation], Tensor]
 
 _MOST_FUSED_COMMUNITIES = 64  # the fused loop's work is choosers x communities
 _MOST_FUSED_UNITS = 8_000
-_UNITS_PER_CPU_CHUNK = 1_300_000  # past this, tensors fall out of the cache
+_BYTES_PER_CPU_CHUNK = 400_000_000  # past this, tensors fall out of the cache
 
 
 class Simulator(Protocol):
@@ -93,7 +93,11 @@ class SampledSimulator:
         )
 
     def _in_chunks(self, function: Callable[[Any], Any], rows: Any, batch: int) -> Any:
-        size = max(_UNITS_PER_CPU_CHUNK // self._units, 1) if self.model.device.type == "cpu" else batch
+        size = (
+            max(_BYTES_PER_CPU_CHUNK // memory.sampled_bytes(self.model), 1)
+            if self.model.device.type == "cpu"
+            else batch
+        )
         if batch <= size:
             return function(rows)
         chunks = (slice(start, start + size) for start in range(0, batch, size))
