@@ -108,7 +108,9 @@ class _Windows:
         self.years = settings.window or 2 * model.scenario.population.school_years + 2
         needed = memory.gradient_bytes(model, self.years + 2)
         memory.require_memory(model, needed, "A gradient through this scenario")
-        self.episodes = memory.rows_within(6e8, needed, settings.episodes)
+        # A large region averages over many schools, so fewer episodes give as good a gradient.
+        affordable = memory.rows_within(1.5e7, memory.sampled_bytes(model), settings.episodes)
+        self.episodes = memory.rows_within(6e8, needed, affordable)
         self.simulator, self.steps = RelaxedSimulator(model, sampled_demography=True), 0
         self.random = random.Random(derive_seed(settings.seed, "planning"))
         self.state = self._new_episodes()

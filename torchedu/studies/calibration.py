@@ -1,5 +1,6 @@
 """Fits amenities and behavioural parameters to a region's prices, enrollment and incomes."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -31,7 +32,7 @@ BEHAVIOURAL = (
 # The region's column, and the series that is matched to it.
 _SERIES = {"price": "prices", "enrollment": "enrollment", "income": "community_income"}
 # Turnover soon washes out who lived where at the start, so the model has less to say about incomes.
-_WEIGHTS = {"price": 1.0, "enrollment": 1.0, "income": 0.2}
+_WEIGHTS = {"enrollment": 1.0, "income": 0.2}
 _PULL = 1e-3  # towards the starting values, which settles what the data leave open
 _FITTED_YEARS = 10
 
@@ -70,7 +71,7 @@ def calibrate(
     if iterations < 1:
         raise InputError(f"iterations should be at least 1 (got {iterations}).")
     problem = _Problem(_shortened(scenario), _parameter_names(scenario, parameters), device)
-    solution = _minimise(problem.residuals, problem.size, problem.model, iterations, on_progress)
+    solution = _solve(problem, iterations, on_progress or (lambda done: None))
     with torch.no_grad():
         values = problem.parameters(solution)
         problems = identification_problems(problem.misfit, solution, problem.names, scenario)
@@ -139,60 +140,61 @@ class _Problem:
         }
         return {"amenity": self.start + self.logit * (amenity - amenity.mean()), **named}
 
-    def misfit(self, unknowns: Tensor) -> Tensor:
-        simulated, parts = long_run(self.model.with_parameters(**self.parameters(unknowns)), self.policy), []
+    def misfit(self, unknowns: Tensor, price_weight: float = 0.0) -> Tensor:
+        """The weighted gaps to the observations, then the price premiums in logits times `price_weight`."""
+        model = self.model.with_parameters(**self.parameters(unknowns))
+        simulated, parts = long_run(model, self.policy), []
         for column, observed in self.observed.items():
             gap = getattr(simulated, _SERIES[column]) - observed
-            scaled = (
-                (gap - gap.mean()) / _price_spread(observed.cpu().numpy())
-                if column == "price"
-                else gap / observed
-            )
-            parts.append(_WEIGHTS[column] * scaled)
+            if column == "price":
+                parts.append((gap - gap.mean()) / _price_spread(observed.cpu().numpy()))
+            else:
+                parts.append(_WEIGHTS[column] * gap / observed)
+        if price_weight:
+            slope = self.model.price_sensitivity / (self.model.temperature * model.income_shares @ model.income)
+            parts.append(price_weight * slope * (simulated.prices - model.price_floor))
         return torch.cat(parts)
 
-    def residuals(self, unknowns: Tensor) -> Tensor:
-        return torch.cat([self.misfit(unknowns), _PULL * unknowns])
+
+def _solve(problem: _Problem, iterations: int, on_progress: Callable[[float], None]) -> Tensor:
+    # A full community answers amenity with its price alone, so without observed prices nothing would pull
+    # an overshoot back. A first stage therefore charges for premiums.
+    stages = [(0.0, iterations)] if "price" in problem.observed else [(1.0, iterations // 2), (0.0, iterations - iterations // 2)]
+    unknowns, evaluations = problem.model.amenity.new_zeros(problem.size), itertools.count(1)
+    for price_weight, budget in stages:
+
+        def loss(x: Tensor, price_weight: float = price_weight) -> Tensor:
+            on_progress(min(next(evaluations) / (1.25 * iterations), 1))
+            return problem.misfit(x, price_weight).square().sum() + (_PULL * x).square().sum()
+
+        unknowns, losses = _minimise(loss, unknowns, max(budget, 1))
+    if len(losses) >= budget and min(losses) < 0.9 * min(losses[:-10] or losses[:1]) - 1e-5 * problem.size:
+        message = "The fit was still improving when calibration stopped. Raise --iterations."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return unknowns
 
 
-def _minimise(
-    residuals: Callable[[Tensor], Tensor],
-    size: int,
-    model: Model,
-    iterations: int,
-    on_progress: Callable[[float], None] | None,
-) -> Tensor:
-    unknowns = model.amenity.new_zeros(size, requires_grad=True)
-    optimiser = torch.optim.LBFGS(
-        [unknowns], max_iter=iterations, tolerance_change=1e-8, line_search_fn="strong_wolfe"
-    )
-    tried: list[tuple[float, Tensor]] = []
+def _minimise(loss: Callable[[Tensor], Tensor], start: Tensor, iterations: int) -> tuple[Tensor, list[float]]:
+    """The best point that L-BFGS tried, and the loss at every one."""
+    unknowns = start.clone().requires_grad_()
+    optimiser = torch.optim.LBFGS([unknowns], max_iter=iterations, tolerance_change=1e-8, line_search_fn="strong_wolfe")
+    losses, points = [], []
 
-    def loss() -> Tensor:
+    def attempt() -> Tensor:
         optimiser.zero_grad()
-        value = residuals(unknowns).square().sum()
+        value = loss(unknowns)
         value.backward()
-        tried.append((float(value.detach()), unknowns.detach().clone()))
-        if on_progress:
-            on_progress(min(len(tried) / (1.25 * iterations), 1))
+        losses.append(float(value.detach()))
+        points.append(unknowns.detach().clone())
         return value
 
     try:
-        optimiser.step(loss)
+        optimiser.step(attempt)
     except NumericalError as error:
-        if not tried:
+        if not losses:
             raise
-        warnings.warn(
-            f"Calibration stopped early and keeps its best fit: {error}", ConvergenceWarning, stacklevel=3
-        )
-    losses = [value for value, _ in tried]
-    if len(losses) >= iterations and min(losses) < 0.9 * min(losses[:-10] or losses[:1]) - 1e-5 * size:
-        warnings.warn(
-            "The fit was still improving when calibration stopped. Raise --iterations.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    return min(tried, key=lambda attempt: attempt[0])[1]
+        warnings.warn(f"Calibration stopped early and keeps its best fit: {error}", ConvergenceWarning, stacklevel=4)
+    return points[losses.index(min(losses))], losses
 
 
 def _parameter_names(scenario: Scenario, parameters: Sequence[str]) -> list[str]:
