@@ -11,7 +11,7 @@ from pathlib import Path
 import torchedu
 from torchedu import distributed
 from torchedu.cli import options
-from torchedu.cli.console import progress_bar, say, show
+from torchedu.cli.console import as_a_command, progress_bar, say, show
 from torchedu.studies.tables import results_table
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -27,7 +27,7 @@ if arguments.resume and not arguments.out:
     parser.error("--resume needs --out")
 
 # Under torchrun this joins the other processes. Alone, it only picks the device.
-with torchedu.process_group(arguments.device) as device:
+with as_a_command(), torchedu.process_group(arguments.device) as device:
     # 1. A scenario holds the region and every parameter of the model.
     scenario = torchedu.load_scenario(arguments.scenario, options.overrides(arguments))
 

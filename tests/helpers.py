@@ -41,4 +41,8 @@ def same(first, second):
 
 
 def cli(*arguments):
-    return main([str(argument) for argument in arguments])
+    try:
+        main([str(argument) for argument in arguments])
+    except SystemExit as ending:
+        return ending.code
+    return 0

@@ -32,6 +32,7 @@ from torchedu.scenario.household_types import initial_income_shares, joint_share
         ({"region.communities": "a.csv"}, "region.schools: is required"),
         ({"households.types": "us-student"}, "Did you mean 'us-students'"),
         ({"households.types": 3}, "households.types"),
+        ({"region.school_names": ["a", "b", "c", "\x1b[0m"]}, "control character"),
         ({"market.solver": "magic"}, "'newton' or 'fixed-step'"),
     ],
 )

@@ -1,3 +1,3 @@
 from torchedu.cli.main import main
 
-raise SystemExit(main())
+main()

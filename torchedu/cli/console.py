@@ -1,6 +1,7 @@
 """The terminal: tables on standard output; progress and notices on standard error."""
 
 import contextlib
+import io
 import logging
 import sys
 import warnings
@@ -14,6 +15,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from torchedu import distributed
+from torchedu.errors import InputError, NumericalError
 from torchedu.studies.tables import Table
 
 
@@ -54,7 +56,23 @@ def progress_bar(label: str) -> Iterator[Callable[..., None]]:
 
 
 @contextlib.contextmanager
-def plain_notices() -> Iterator[None]:
+def as_a_command() -> Iterator[None]:
+    """End without a traceback: with 2 for bad input, 1 for a numerical failure and 130 on an interrupt."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name may not fit the terminal's encoding
+    try:
+        with _plain_notices():
+            yield
+    except (InputError, NumericalError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise SystemExit(1 if isinstance(error, NumericalError) else 2) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise SystemExit(130) from None
+
+
+@contextlib.contextmanager
+def _plain_notices() -> Iterator[None]:
     """Show each distinct warning and log message once, as one line."""
     seen: set[str] = set()
 

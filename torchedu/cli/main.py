@@ -2,34 +2,22 @@
 
 import argparse
 import importlib
-import sys
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
-from torchedu.errors import InputError, NumericalError
-
 _STUDIES = ("comparison", "ablation", "sensitivity", "scale", "checks")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Exits with 0, with 2 for bad input, 1 for a numerical failure, and 130 on an interrupt."""
+def main(argv: Sequence[str] | None = None) -> None:
     arguments = _parser().parse_args(argv)
-    from torchedu.cli.console import plain_notices
+    from torchedu.cli.console import as_a_command
     from torchedu.distributed import process_group
 
     command = getattr(importlib.import_module(f"torchedu.cli.{arguments.module}"), f"run_{arguments.command}")
-    try:
-        with plain_notices(), process_group(getattr(arguments, "device", "cpu")) as device:
-            arguments.device = device
-            command(arguments)
-    except (InputError, NumericalError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        return 130
-    return 0
+    with as_a_command(), process_group(getattr(arguments, "device", "cpu")) as device:
+        arguments.device = device
+        command(arguments)
 
 
 def _count(text: str) -> int:
@@ -49,14 +37,14 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def add(
-        name: str, module: str, summary: str, out: str | None = None, scenario: bool = True
+        name: str, module: str, summary: str, out: str | None = None, scenario: str | None = "paper"
     ) -> argparse.ArgumentParser:
         # Abbreviated flags would stop working whenever a later flag shared their prefix.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.set_defaults(module=module)
         if scenario:
             command.add_argument(
-                "--scenario", default="paper", help="paper (the default), contested, or a TOML file"
+                "--scenario", default=scenario, help=f"paper, contested or a TOML file (default: {scenario})"
             )
         if out:
             command.add_argument("--out", type=Path, required=True, help=out)
@@ -106,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         "--export", type=Path, metavar="DIR", help="write the figures (PNG, PDF) and tables (CSV, LaTeX)"
     )
 
-    reproduce = add("reproduce", "experiments", "Rerun the paper's studies.", scenario=False)
+    reproduce = add("reproduce", "experiments", "Rerun the paper's studies.", scenario=None)
     reproduce.add_argument("--out", type=Path, default=Path("runs/reproduce"), help="default: runs/reproduce")
     reproduce.add_argument(
         "--study", nargs="+", choices=_STUDIES, default=list(_STUDIES), help="default: all"
@@ -141,7 +129,7 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("folder", type=Path, metavar="DIR")
     init.set_defaults(module="regions")
 
-    calibrate = add("calibrate", "regions", "Fit a scenario to its prices, enrollment and incomes.")
+    calibrate = add("calibrate", "regions", "Fit a scenario to its prices, enrollment and incomes.", scenario="scenario.toml")
     calibrate.add_argument(
         "--out", type=Path, metavar="FILE.toml", help="default: calibrated.toml beside the scenario"
     )

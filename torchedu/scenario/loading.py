@@ -125,7 +125,7 @@ def _nest(flat: Mapping[str, Any]) -> Sections:
             columns[key.removeprefix("columns.")] = value
             continue
         if full_key not in KEYS:
-            elsewhere = [known for known in sorted(KEYS) if known.endswith(f".{key or section}")]
+            elsewhere = [known for known in sorted(KEYS) if f".{key or section}" in known]
             raise InputError(f"Unknown key '{full_key}'.{suggestion(full_key, elsewhere or KEYS)}")
         sections.setdefault(section, {})[key] = value.tolist() if hasattr(value, "tolist") else value
     return sections

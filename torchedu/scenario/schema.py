@@ -1,5 +1,6 @@
 """A validated scenario. Each default is the value in the `paper` scenario."""
 
+import unicodedata
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -58,6 +59,9 @@ class Region(Section):
         if unserved:
             raise ValueError(f"school {unserved[0]} ('{self.school_names[unserved[0]]}') has no community")
         for names in (self.community_names, self.school_names):
+            for name in names:
+                if not name.strip() or any(unicodedata.category(character) == "Cc" for character in name):
+                    raise ValueError(f"the name {name!r} is empty or holds a control character")
             for first, second in pairwise(sorted(names)):
                 if first == second:
                     raise ValueError(f"the name '{first}' is used twice")

@@ -96,17 +96,12 @@ def _unicode_encoding(data: bytes) -> str | None:
 
 
 def _legacy_readings(data: bytes) -> dict[str, str]:
-    from charset_normalizer import from_bytes
-
+    """No detector is reliable on a few short names, so every code page that fits is kept."""
     readings = {}
     for encoding in _LEGACY_ENCODINGS:
-        try:
+        with contextlib.suppress(UnicodeDecodeError):
             readings[encoding] = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    # Detection is unreliable on a few short names, so it only orders the choices that a message offers.
-    best = from_bytes(data[:100_000], cp_isolation=list(readings)).best() if readings else None
-    return dict(sorted(readings.items(), key=lambda item: best is None or item[0] != best.encoding))
+    return readings
 
 
 def tidy(text: str) -> str:
