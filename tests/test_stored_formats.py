@@ -13,7 +13,10 @@ DATA = Path(__file__).parent / "data" / "format-1"
 
 @pytest.mark.parametrize("name", ["shared", "paper", "schedule"])
 def test_a_format_1_run_gives_the_shares_that_it_gave_when_saved(name):
-    recorded, run = safetensors.torch.load_file(DATA / "observation_and_shares.safetensors"), Run.open(DATA / name)
+    recorded, run = (
+        safetensors.torch.load_file(DATA / "observation_and_shares.safetensors"),
+        Run.open(DATA / name),
+    )
     scenario = run.scenario()
     assert scenario.region.capacity == (120, 15, 60, 1, 90) and run.read_metrics()
     torch.testing.assert_close(load_policy(run.folder, scenario)(recorded), recorded[f"shares.{name}"])

@@ -129,7 +129,12 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("folder", type=Path, metavar="DIR")
     init.set_defaults(module="regions")
 
-    calibrate = add("calibrate", "regions", "Fit a scenario to its prices, enrollment and incomes.", scenario="scenario.toml")
+    calibrate = add(
+        "calibrate",
+        "regions",
+        "Fit a scenario to its prices, enrollment and incomes.",
+        scenario="scenario.toml",
+    )
     calibrate.add_argument(
         "--out", type=Path, metavar="FILE.toml", help="default: calibrated.toml beside the scenario"
     )

@@ -21,7 +21,7 @@ def _preset(name: str) -> TypeTable:
 
 def describe_types(scenario: Scenario) -> str:
     types = scenario.households.types
-    return f"{types}: {PRESETS[types]}" if isinstance(types, str) else "the scenario's own records"
+    return f"'{types}', {PRESETS[types]}" if isinstance(types, str) else "the scenario's own records"
 
 
 def joint_shares(table: TypeTable) -> np.ndarray:

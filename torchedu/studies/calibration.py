@@ -151,7 +151,9 @@ class _Problem:
             else:
                 parts.append(_WEIGHTS[column] * gap / observed)
         if price_weight:
-            slope = self.model.price_sensitivity / (self.model.temperature * model.income_shares @ model.income)
+            slope = self.model.price_sensitivity / (
+                self.model.temperature * model.income_shares @ model.income
+            )
             parts.append(price_weight * slope * (simulated.prices - model.price_floor))
         return torch.cat(parts)
 
@@ -159,7 +161,11 @@ class _Problem:
 def _solve(problem: _Problem, iterations: int, on_progress: Callable[[float], None]) -> Tensor:
     # A full community answers amenity with its price alone, so without observed prices nothing would pull
     # an overshoot back. A first stage therefore charges for premiums.
-    stages = [(0.0, iterations)] if "price" in problem.observed else [(1.0, iterations // 2), (0.0, iterations - iterations // 2)]
+    stages = (
+        [(0.0, iterations)]
+        if "price" in problem.observed
+        else [(1.0, iterations // 2), (0.0, iterations - iterations // 2)]
+    )
     unknowns, evaluations = problem.model.amenity.new_zeros(problem.size), itertools.count(1)
     for price_weight, budget in stages:
 
@@ -177,7 +183,9 @@ def _solve(problem: _Problem, iterations: int, on_progress: Callable[[float], No
 def _minimise(loss: Callable[[Tensor], Tensor], start: Tensor, iterations: int) -> tuple[Tensor, list[float]]:
     """The best point that L-BFGS tried, and the loss at every one."""
     unknowns = start.clone().requires_grad_()
-    optimiser = torch.optim.LBFGS([unknowns], max_iter=iterations, tolerance_change=1e-8, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS(
+        [unknowns], max_iter=iterations, tolerance_change=1e-8, line_search_fn="strong_wolfe"
+    )
     losses, points = [], []
 
     def attempt() -> Tensor:
@@ -193,7 +201,9 @@ def _minimise(loss: Callable[[Tensor], Tensor], start: Tensor, iterations: int) 
     except NumericalError as error:
         if not losses:
             raise
-        warnings.warn(f"Calibration stopped early and keeps its best fit: {error}", ConvergenceWarning, stacklevel=4)
+        warnings.warn(
+            f"Calibration stopped early and keeps its best fit: {error}", ConvergenceWarning, stacklevel=4
+        )
     return points[losses.index(min(losses))], losses
 
 

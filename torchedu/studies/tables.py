@@ -13,11 +13,11 @@ from torchedu.studies.intervals import half_width
 _FORMATS = {
     "HC": ",.1f",
     "ID": ".3f",
-    "IQ": "+.3f",
-    "IA": "+.4f",
+    "IQ": "+z.3f",
+    "IA": "+z.4f",
     "pupils": ",.0f",
     "churn": ".1%",
-    "gain": "+.4f",
+    "gain": "+z.4f",
 }
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -87,8 +87,11 @@ def results_table(evaluation: Evaluation) -> Table:
 
     def cell(name: str, figures: Mapping[str, float | None]) -> str:
         margin = half_width(figures["stderr"], evaluation.episodes)
-        spread = f" ± {format_metric(name, margin).lstrip('+')}" if margin else ""
-        return format_metric(name, figures["mean"]) + spread
+        mean = format_metric(name, figures["mean"])
+        if not margin:
+            return mean
+        decimals = len(mean.partition(".")[2])
+        return f"{mean} ± {margin:.1%}" if mean.endswith("%") else f"{mean} ± {margin:,.{decimals}f}"
 
     rows = [
         [metric_label(name), *(cell(name, values[name]) for values in summary.values())] for name in METRICS

@@ -4,6 +4,8 @@ from torchedu.studies.evaluation import BASELINE, Evaluation
 from torchedu.studies.intervals import half_width
 from torchedu.studies.tables import format_metric
 
+_TODAY = "status-quo"
+
 
 def ranking(evaluation: Evaluation) -> list[str]:
     """The policies from the highest mean return down."""
@@ -25,12 +27,16 @@ def verdict(evaluation: Evaluation) -> list[str]:
             f"Its return is {abs(mean):.4f}{share} {'above' if mean >= 0 else 'below'} that of giving every pupil "
             f"the same amount (the enrollment rule), {_sureness(gain, evaluation.episodes)}."
         )
-    if others and others[0] != BASELINE:
-        lead = evaluation.difference(best, others[0])
-        sentences.append(
-            f"It leads the next best, “{others[0]}”, by {lead['mean']:.4f}, {_sureness(lead, evaluation.episodes)}."
-        )
-    rival = BASELINE if BASELINE in others else next(iter(others), None)
+    rivals = {others[0]: "the next best"} if others else {}
+    if _TODAY in others:
+        rivals[_TODAY] = "today's funding"
+    for other, role in rivals.items():
+        if other != BASELINE:
+            lead = evaluation.difference(best, other)
+            sentences.append(
+                f"It leads {role}, “{other}”, by {lead['mean']:.4f}, {_sureness(lead, evaluation.episodes)}."
+            )
+    rival = next((name for name in (_TODAY, BASELINE, *others) if name in others), None)
     return [
         paragraph
         for paragraph in (opening, " ".join(sentences), _costs(evaluation, best, rival))
