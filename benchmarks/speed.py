@@ -15,13 +15,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
-import torch
-
 import torchedu
 from benchmarks.baselines import paper_stack_rate, reference_rate
 from benchmarks.common import in_fresh_processes, machine, peak_gigabytes
 from torchedu.simulation import sampled, sorting
-from torchedu.simulation.fused import year
+from torchedu.simulation.fused import launch
 from torchedu.studies.figures.style import legend_below, look, panels, save
 from torchedu.studies.tables import Table
 
@@ -65,7 +63,7 @@ def phases(fused: bool) -> dict[str, float]:
         "assign homes": (sorting, "assign"),
         "turnover": (sampled, "turn_over"),
         "census": (sampled, "take_census"),
-        "all five, fused": (year, "move_in_threads" if torch.get_num_threads() > 1 else "move"),
+        "all five, fused": (launch, "_run"),
         "schools and reward": (sampled, "teach"),
         "observation": (torchedu.env, "observe"),
     }
@@ -140,7 +138,8 @@ def main() -> None:
     rates = step_rates(arguments.rounds, device)
     newton, slow = rates["newton"], rates["fixed-step"]
     print(
-        f"{machine()}\n\nNumPy reference: {newton:,.0f} steps/s with Newton scaling, {slow:,.1f} with Algorithm 1.\n"
+        f"{machine()}\n\nNumPy reference: {newton:,.0f} steps/s with Newton scaling, "
+        f"{slow:,.1f} with Algorithm 1.\n"
     )
     rows = [
         [f"{batch:,}", *(f"{rates[path, batch]:,.0f} ({rates[path, batch] / newton:.1f}x)" for path in PATHS)]
@@ -159,10 +158,12 @@ def main() -> None:
     ((seconds, peak),) = in_fresh_processes(ppo_training, [(device,)])
     stack_seconds = PPO_STEPS / paper_stack_rate(STACK_SLICE)
     print(
-        f"PPO, {PPO_STEPS:,} steps: {seconds:.1f} s, peak {peak:.2f} GB. The paper's stack: {stack_seconds:,.0f} s,"
+        f"PPO, {PPO_STEPS:,} steps: {seconds:.1f} s, peak {peak:.2f} GB. "
+        f"The paper's stack: {stack_seconds:,.0f} s,"
     )
     print(
-        f"extrapolated from a slice of {STACK_SLICE} steps, which is {stack_seconds / seconds:,.0f} times as long.\n"
+        f"extrapolated from a slice of {STACK_SLICE} steps, "
+        f"which is {stack_seconds / seconds:,.0f} times as long.\n"
     )
 
     results = in_fresh_processes(city, [(*size, device) for size in CITIES])

@@ -66,6 +66,5 @@ with as_a_command(), torchedu.process_group(arguments.device) as device:
 
     if torchedu.is_leader():
         torchedu.write_report(evaluation, out / "report.html")
-        print(
-            f"\nPolicy: {out}\nLearning curve: {torchedu.write_learning_curve(run)}\nReport: {out / 'report.html'}"
-        )
+        print(f"\nPolicy: {out}\nLearning curve: {torchedu.write_learning_curve(run)}")
+        print(f"Report: {out / 'report.html'}")

@@ -1,4 +1,4 @@
-"""A TorchRL spec for budget shares, so that random policies, collectors and parallel envs draw valid actions."""
+"""A TorchRL spec for budget shares, so that collectors and parallel envs draw valid random actions."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from torchedu.simulation.checks import SIMPLEX_TOLERANCE
 
 
 class _KeepsItsClass(type(Bounded)):  # type: ignore[misc]
-    """`Bounded`'s metaclass turns every instance into a `BoundedContinuous`, which would drop the overrides."""
+    """`Bounded`'s metaclass makes every instance a `BoundedContinuous`, which would drop the overrides."""
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         return type.__call__(cls, *args, **kwargs)

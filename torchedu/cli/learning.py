@@ -29,7 +29,8 @@ def run_train(arguments: Namespace) -> None:
         write_learning_curve(run)
     for last in run.read_metrics()[-1:]:
         say(
-            f"{last['steps']:,.0f} steps in {last['seconds']:.1f} s. Gain on validation episodes: {last['validation_gain']:+.4f}."
+            f"{last['steps']:,.0f} steps in {last['seconds']:.1f} s. "
+            f"Gain on validation episodes: {last['validation_gain']:+.4f}."
         )
     say(f"Saved the policy in {run.folder}")
 
@@ -58,7 +59,8 @@ def run_plan(arguments: Namespace) -> None:
     show(results_table(evaluation))
     sampled = evaluation.metrics["plan"]["return"].mean()
     say(
-        f"\nSampled return {sampled:.4f} over {episodes} episodes; relaxed return {run.manifest['relaxed_return']:.4f}."
+        f"\nSampled return {sampled:.4f} over {episodes} episodes; "
+        f"relaxed return {run.manifest['relaxed_return']:.4f}."
     )
     say("Only the sampled one counts: the relaxed model has no noise and no rationing.")
     say(f"Budget by school: {run.folder / runs.BUDGET}\nReport: {run.folder / runs.REPORT}")

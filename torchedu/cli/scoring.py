@@ -31,7 +31,8 @@ def run_evaluate(arguments: Namespace) -> None:
     else:
         show(results_table(evaluation))
         say(
-            f"\nMeans of {evaluation.episodes} paired episodes, with 95% intervals.\nHousehold types are {describe_types(scenario)}."
+            f"\nMeans of {evaluation.episodes} paired episodes, with 95% intervals.\n"
+            f"Household types are {describe_types(scenario)}."
         )
     if report and distributed.is_leader():
         from torchedu.studies.report import write_report  # loads matplotlib

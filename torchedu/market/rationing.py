@@ -10,7 +10,7 @@ LOTTERY_NUMBERS = 2**24
 
 
 def ration(choice: Tensor, lottery: Tensor, vacancies: Tensor) -> tuple[Tensor, Tensor]:
-    """Each community admits its lowest `lottery` numbers. Returns who is turned away [B, N] and the claims [B, M]."""
+    """Who is turned away [B, N] if communities admit the lowest `lottery` numbers, and the claims [B, M]."""
     (batch, everyone), communities = choice.shape, vacancies.shape[1]
     claims = choice.new_zeros(batch, communities + 1).scatter_add_(
         1, choice, choice.new_ones(()).expand_as(choice)

@@ -21,7 +21,7 @@ from torchedu.files import write_atomically, write_records
 from torchedu.policies.networks import ARCHITECTURES
 from torchedu.policies.settings import PlanSettings, PPOSettings
 from torchedu.randomness import seeded
-from torchedu.scenario.loading import load_scenario, save_scenario
+from torchedu.scenario.loading import load_scenario, save_scenario, scenario_toml
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
 
@@ -69,6 +69,7 @@ class Run:
             "method": "ppo" if isinstance(settings, PPOSettings) else settings.mode,
             "settings": dataclasses.asdict(settings),
             "versions": versions(),
+            "scenario_sha256": _text_digest(scenario_toml(scenario).encode()),
             "finished": False,
         }
         run = cls(folder, manifest)
@@ -119,9 +120,13 @@ class Run:
         return self.manifest["finished"]
 
     def scenario(self) -> Scenario:
-        if not (self.folder / SCENARIO).is_file():
-            raise InputError(f"{self.folder} is damaged: {SCENARIO} is missing.")
-        return load_scenario(self.folder / SCENARIO)
+        path = self.folder / SCENARIO
+        # A file cut short would otherwise load, with defaults in place of what it lost.
+        if not path.is_file() or _text_digest(path.read_bytes()) != self.manifest.get("scenario_sha256"):
+            raise InputError(
+                f"{path} is missing, damaged or edited. To vary a scenario, copy it or use --set."
+            )
+        return load_scenario(path)
 
     def read_metrics(self) -> list[dict[str, float]]:
         path = self.folder / METRICS
@@ -201,6 +206,11 @@ class Run:
 
     def _write_manifest(self) -> None:
         write_atomically(self.folder / MANIFEST, json.dumps(self.manifest, indent=2) + "\n")
+
+
+def _text_digest(data: bytes) -> str:
+    """A checksum that survives a change of line endings."""
+    return hashlib.sha256(data.replace(b"\r\n", b"\n")).hexdigest()
 
 
 def _serialise(tensors: Mapping[str, Tensor]) -> bytes:

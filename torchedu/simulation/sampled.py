@@ -28,7 +28,7 @@ class SampledState(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """The households' half of a year. They go by inherited quality, so the year's allocation plays no part."""
+    """The households' half of a year. They go by inherited quality, so the allocation plays no part."""
 
     sorting: Sorting
     households: Households  # after turnover, as are the next two

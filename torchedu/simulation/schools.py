@@ -39,7 +39,7 @@ def next_quality(model: Model, quality: Tensor, per_pupil: Tensor, peers: Tensor
 
 
 def teach(model: Model, schools: Schools, sorting: Sorting, shares: Tensor, year: Tensor) -> Outcome:
-    """Enrol the pupils where `sorting` left them, fund their schools by `shares` [B, K], and score the result."""
+    """Enrol the pupils where they now live, fund schools by `shares` [B, K], and score the result."""
     government, budget = model.scenario.government, model.budget_in(year)
     by_trait = pupils_by_school(model, sorting.census)
     pupils = summarise(model, by_trait)

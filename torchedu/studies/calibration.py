@@ -235,7 +235,7 @@ def _todays_rule(scenario: Scenario) -> str:
 
 
 def _shortened(scenario: Scenario) -> Scenario:
-    """The scenario as things stand: up to the last fitted year, without the funding rules of a future plan."""
+    """Things as they stand: up to the last fitted year, without the funding rules of a future plan."""
     horizon = min(scenario.simulation.burn_in + _FITTED_YEARS, scenario.simulation.horizon)
     rules = {f"government.{key}": None for key in ("min_per_pupil", "max_per_pupil", "max_yearly_cut")}
     return load_scenario(

@@ -92,7 +92,7 @@ def evaluate(
     """Play episodes 0, 1, ... of `seed` under each policy. Inside a `process_group` they are shared out.
 
     A policy is anything that `load_policy` takes; a mapping gives them names. `keep_series` keeps the
-    yearly paths that a report draws. `gain=False` skips the baseline's episodes and leaves the gain undefined.
+    yearly paths that a report draws. `gain=False` skips the baseline and leaves the gain undefined.
     """
     if episodes < 1:
         raise InputError(f"episodes should be at least 1 (got {episodes}).")

@@ -24,7 +24,7 @@ MEANINGS = {
     "IQ": "The correlation between a community's mean income and its school's quality.",
     "price": "The mean over communities with a home on offer, in the units of income.",
     "churn": "The share of the budget that goes to a different school than in the year before.",
-    "return": "The government's objective: yearly welfare, which favours pupils in weaker schools, discounted and summed.",
+    "return": "The objective: yearly welfare, which favours pupils in weaker schools, discounted and summed.",
     "gain": "The return less that of the same amount for every pupil, on the same households.",
 }
 
@@ -79,8 +79,9 @@ def evidence(evaluation: Evaluation) -> list[Section]:
     return [
         Section(
             "The policies side by side",
-            f"Means over {evaluation.episodes} episodes with 95% intervals; all but the return and the gain cover {years}. "
-            "Every policy met the same households, so the gain's interval is paired, and it is the one to judge by.",
+            f"Means over {evaluation.episodes} episodes with 95% intervals; all but the return and the gain "
+            f"cover {years}. Every policy met the same households, so the gain's interval is paired, and "
+            "it is the one to judge by.",
             tables.results_table(evaluation),
             [
                 Picture(

@@ -24,8 +24,8 @@ def verdict(evaluation: Evaluation) -> list[str]:
         mean = gain["mean"] or 0.0
         share = f" ({abs(mean / (total - mean)):.2%})" if total != mean else ""
         sentences.append(
-            f"Its return is {abs(mean):.4f}{share} {'above' if mean >= 0 else 'below'} that of giving every pupil "
-            f"the same amount (the enrollment rule), {_sureness(gain, evaluation.episodes)}."
+            f"Its return is {abs(mean):.4f}{share} {'above' if mean >= 0 else 'below'} that of giving every "
+            f"pupil the same amount (the enrollment rule), {_sureness(gain, evaluation.episodes)}."
         )
     rivals = {others[0]: "the next best"} if others else {}
     if _TODAY in others:
@@ -74,6 +74,7 @@ def _costs(evaluation: Evaluation, best: str, rival: str | None) -> str:
         )
         opening = f"Compared with “{rival}”, access to good schools is {equity}: "
     return (
-        f"{opening}the Gini of access is {stated('GA')}, and the gap between the richest and poorest quartiles "
-        f"is {stated('IA')}. The share of the budget that changes schools each year is {stated('churn')}."
+        f"{opening}the Gini of access is {stated('GA')}, and the gap between the richest and poorest "
+        f"quartiles is {stated('IA')}. The share of the budget that changes schools each year "
+        f"is {stated('churn')}."
     )

@@ -1,11 +1,14 @@
 """Runs the compiled loop over a batch of tensors."""
 
+import logging
 import os
 import threading
+from typing import Any
 
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from torch import Tensor
 
 from torchedu.batching import map_tensors
@@ -58,12 +61,34 @@ def _run(
     constants: year.Constants, before: year.Households, after: year.Households, batch: year.Batch
 ) -> None:
     threads = torch.get_num_threads()
-    if min(threads, len(batch.keys)) == 1 or os.getpid() != _POOL_OWNER:
-        return year.move(constants, before, after, batch)
+    serial = min(threads, len(batch.keys)) == 1 or os.getpid() != _POOL_OWNER
+    move = year.move if serial else year.move_in_threads
+    if not move.signatures:
+        with event.install_listener("numba:compile", _CompileNotice()):
+            move.compile(tuple(map(numba.typeof, (constants, before, after, batch))))
+    if serial:
+        return move(constants, before, after, batch)
     with _POOL_LOCK:
         numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-        year.move_in_threads(constants, before, after, batch)
-    torch.set_num_threads(threads)  # starting Numba's pool resets the OpenMP count that PyTorch shares
+        move(constants, before, after, batch)
+    if torch.get_num_threads() != threads:  # starting Numba's pool can reset an OpenMP count that both share
+        torch.set_num_threads(threads)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause when the loop is not in Numba's cache."""
+
+    told = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.told:
+            self.told = True
+            logging.getLogger(__name__).info(
+                "Compiling the CPU loop, which happens once for each installation."
+            )
+
+    def on_end(self, event: Any) -> None:
+        pass
 
 
 def _copy(tensor: Tensor, dtype: type | None = None) -> np.ndarray:

@@ -91,7 +91,7 @@ def clear(
     prices: np.ndarray,
     share: np.ndarray,
 ) -> tuple[float, int]:
-    """Damped Newton steps on `prices`, with no line search. Returns the residual (infinite on failure) and steps."""
+    """Damped Newton steps on `prices`. Returns the residual, infinite on failure, and the steps taken."""
     communities = len(prices)
     sloped = choosers.weight * choosers.slope[choosers.income]
     lipschitz = sloped.sum()

@@ -70,7 +70,7 @@ def reproduce(
             "\n".join(f"### {title}\n\n{table.markdown()}" for title, table in tables.items()),
         )
         export_pictures(out / "figures", sections)
-        seeds = f"Training seed {effort.seed}; {effort.episodes} evaluation episodes of seed {effort.seed}; region seeds from 0."
+        seeds = f"Seed {effort.seed} for training and for {effort.episodes} episodes; region seeds from 0."
         sections += [report.glossary(), report.provenance(scenario, seeds)]
         write_page(out / "report.html", "The paper's studies, rerun", answer, sections)
     return tables
@@ -136,7 +136,8 @@ def _summary(records: dict[str, list[Record]], effort: Effort) -> list[str]:
                 for metric in ("MA", "HC")
             }
             paragraphs.append(
-                f"Mean access is within {gaps['MA']:.1%} of the published {name} table, and human capital within {gaps['HC']:.1%}."
+                f"Mean access is within {gaps['MA']:.1%} of the published {name} table, "
+                f"and human capital within {gaps['HC']:.1%}."
             )
     marks = [record["inside"] for rows in records.values() for record in rows if record["inside"] is not None]
     if marks:
@@ -144,8 +145,8 @@ def _summary(records: dict[str, list[Record]], effort: Effort) -> list[str]:
             f"{sum(marks)} of {len(marks)} published values lie inside the range over drawn regions."
         )
     method = (
-        f"The paper's region and household table are unpublished, so each policy was also run, without retraining, on "
-        f"{effort.regions} drawn regions; a published value is marked “in” or “out” of that range. Rows that name no "
-        f"policy use PPO, trained anew for {effort.steps:,} steps."
+        f"The paper's region and household table are unpublished, so each policy was also run, without "
+        f"retraining, on {effort.regions} drawn regions; a published value is marked “in” or “out” of that "
+        f"range. Rows that name no policy use PPO, trained anew for {effort.steps:,} steps."
     )
     return [" ".join(paragraphs), method] if paragraphs else [method]
