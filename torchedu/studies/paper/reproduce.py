@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -25,11 +26,11 @@ Record = dict[str, Any]
 _OURS_ONLY = ("pupils", "churn", "gain")
 
 
-def published() -> dict[tuple[str, str, str], float]:
-    """(experiment, setting, metric) -> the paper's mean."""
+def published() -> dict[tuple[str, str, str], Decimal]:
+    """(experiment, setting, metric) -> the paper's mean, with the digits that it prints."""
     lines = (resources.files(__package__) / "published.csv").read_text().splitlines()
     rows = csv.DictReader(line for line in lines if not line.startswith("#"))
-    return {(row["study"], row["setting"], row["metric"]): float(row["mean"]) for row in rows}
+    return {(row["study"], row["setting"], row["metric"]): Decimal(row["mean"]) for row in rows}
 
 
 def reproduce(
@@ -84,12 +85,19 @@ def _records(experiment: Experiment, results: dict[tuple[str, str], Result]) -> 
             drawn = [value for value in result["regions"].get(metric, ()) if value is not None]
             value = in_paper.get((experiment.name, setting.name, metric))
             low, high = min(drawn, default=None), max(drawn, default=None)
-            inside = min(drawn) <= value <= max(drawn) if drawn and value is not None else None
-            where = {"low": low, "high": high, "published": value, "inside": inside}
+            where: Record = {"low": low, "high": high, "published": None, "inside": None}
+            if value is not None:
+                where |= {"published": float(value), "inside": _within(value, drawn)}
             records.append(
                 {"setting": setting.name, "policy": setting.policy, "metric": metric, **figures, **where}
             )
     return records
+
+
+def _within(printed: Decimal, values: list[float]) -> bool:
+    """Whether `printed` lies in the range of `values` once they are rounded to its digits."""
+    rounded = [Decimal(value).quantize(printed) for value in values]
+    return bool(rounded) and min(rounded) <= printed <= max(rounded)
 
 
 def _section(experiment: Experiment, records: list[Record]) -> Section:
