@@ -31,6 +31,20 @@ def test_known_amenities_are_recovered_and_prices_matched(seed):
     assert result.fits["price"].error < 0.05 < 0.5 < score(observed, 0, "cpu")["price"].error
 
 
+@pytest.mark.filterwarnings("ignore:2 communities share")
+@pytest.mark.parametrize("seed", [3, 4], ids=["every price", "one price"])
+def test_calibration_does_not_stall_with_a_price_at_the_floor(seed):
+    years = {"simulation.horizon": 16, "simulation.burn_in": 10}
+    truth = load_scenario("paper", {"region.num_communities": 12, "region.seed": seed, **years})
+    prices = evaluate(truth, "enrollment", 100, seed=123, device="cpu", keep_series=True).series[
+        "enrollment"
+    ]["prices"]
+    observed = load_scenario(
+        truth, {"region.price": prices[:, 10:].mean((0, 1)), "region.amenity": [0.5] * 12}
+    )
+    assert calibrate(observed, device="cpu").fits["price"].error < 0.05
+
+
 def test_a_parameter_that_only_rescales_amenities_is_reported_as_unidentified():
     with pytest.warns(DataWarning, match="cannot identify amenity_weight"):
         calibrate(observed_region(1)[1], ["amenity_weight"], iterations=40, device="cpu")

@@ -42,7 +42,7 @@ def year_metrics(model: Model, outcome: Outcome) -> dict[str, Tensor]:
 
 
 def year_series(model: Model, outcome: Outcome) -> dict[str, Tensor]:
-    """Tensors [B, K], except `prices` and `community_income` [B, M] and `quartile_access` [B, 4]."""
+    """Tensors [B, K], except `prices`, `occupancy` and `community_income` [B, M], and `quartile_access` [B, 4]."""
     by_trait, schools = pupils_by_school(model, outcome.sorting.census), outcome.schools
     pupils, residents = summarise(model, by_trait), summarise(model, outcome.sorting.census.sum(1))
     mean_income = model.income_shares @ model.income
@@ -54,6 +54,7 @@ def year_series(model: Model, outcome: Outcome) -> dict[str, Tensor]:
         "enrollment": pupils.number,
         "school_income": pupils.mean_income() * mean_income,
         "community_income": residents.mean_income() * mean_income,
+        "occupancy": residents.number / model.capacity,
         "prices": outcome.sorting.prices,
         "quartile_access": access_by_quartile(schools.quality, by_trait[..., : model.num_incomes]),
     }

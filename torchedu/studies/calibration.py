@@ -18,7 +18,7 @@ from torchedu.simulation import memory
 from torchedu.simulation.model import Model
 from torchedu.studies.evaluation import affordable_episodes, evaluate
 from torchedu.studies.identification import identification_problems
-from torchedu.studies.what_if import long_run
+from torchedu.studies.what_if import LongRun, long_run
 
 BEHAVIOURAL = (
     "quality_preference",
@@ -34,7 +34,9 @@ _SERIES = {"price": "prices", "enrollment": "enrollment", "income": "community_i
 # Turnover soon washes out who lived where at the start, so the model has less to say about incomes.
 _WEIGHTS = {"enrollment": 1.0, "income": 0.2}
 _PULL = 1e-3  # towards the starting values, which settles what the data leave open
+_EMPTY_HOME_WEIGHT = 10.0
 _FITTED_YEARS = 10
+_POOR_FIT = 0.15
 
 
 class Fit(NamedTuple):
@@ -81,7 +83,12 @@ def calibrate(
     fitted = load_scenario(
         scenario, {"region.amenity": values["amenity"]} | {f"households.{k}": v for k, v in named.items()}
     )
-    return Calibration(fitted, named, score(fitted, seed, device), problems)
+    fits = score(fitted, seed, device)
+    for column, fit in fits.items():
+        if fit.error > _POOR_FIT:
+            message = f"The model does not reproduce the {column} column well: {fit.measure} {fit.error:.0%}."
+            warnings.warn(message, DataWarning, stacklevel=2)
+    return Calibration(fitted, named, fits, problems)
 
 
 def score(scenario: Scenario, seed: int, device: str | torch.device) -> dict[str, Fit]:
@@ -125,12 +132,19 @@ class _Problem:
             raise InputError("There is nothing to calibrate to: give a price, income or enrollment column.")
         if scenario.households.amenity_weight == 0:
             raise InputError("Amenities have no effect while households.amenity_weight is 0.")
-        # Vacancies come in proportion to size, so this is where every community is equally sought after.
-        size = self.model.capacity.log()
         self.logit = self.model.temperature / self.model.amenity_weight
-        self.start = self.model.amenity + self.logit * (size - size.mean()) * (
-            len(set(scenario.region.amenity)) == 1
-        )
+        mean_income = self.model.income_shares @ self.model.income
+        self.slope = self.model.price_sensitivity / (self.model.temperature * mean_income)
+        self.start = self._first_guess()
+
+    def _first_guess(self) -> Tensor:
+        """The given amenities or, with prices or no amenities, those at which all communities are equally
+        sought after. From equal amenities every price could sit at the floor, where it has no gradient."""
+        amenity = self.model.amenity
+        if "price" not in self.observed and amenity.max() > amenity.min():
+            return amenity
+        logits = self.model.capacity.log() + self.slope * self.observed.get("price", 0)
+        return amenity.mean() + self.logit * (logits - logits.mean())
 
     def parameters(self, unknowns: Tensor) -> dict[str, Tensor]:
         amenity, ratios = unknowns.tensor_split([self.model.num_communities])
@@ -140,8 +154,8 @@ class _Problem:
         }
         return {"amenity": self.start + self.logit * (amenity - amenity.mean()), **named}
 
-    def misfit(self, unknowns: Tensor, price_weight: float = 0.0) -> Tensor:
-        """The weighted gaps to the observations, then the price premiums in logits times `price_weight`."""
+    def misfit(self, unknowns: Tensor, guided: bool = False) -> Tensor:
+        """The weighted gaps to the observations."""
         model = self.model.with_parameters(**self.parameters(unknowns))
         simulated, parts = long_run(model, self.policy), []
         for column, observed in self.observed.items():
@@ -150,30 +164,30 @@ class _Problem:
                 parts.append((gap - gap.mean()) / _price_spread(observed.cpu().numpy()))
             else:
                 parts.append(_WEIGHTS[column] * gap / observed)
-        if price_weight:
-            slope = self.model.price_sensitivity / (
-                self.model.temperature * model.income_shares @ model.income
-            )
-            parts.append(price_weight * slope * (simulated.prices - model.price_floor))
-        return torch.cat(parts)
+        return torch.cat([*parts, self._guide(simulated)] if guided else parts)
+
+    def _guide(self, simulated: LongRun) -> Tensor:
+        """Gives a gradient where the data give none, which would otherwise trap the fit."""
+        if "price" not in self.observed:
+            # A full community answers amenity with its price alone, so charge for premiums.
+            return self.slope * (simulated.prices - self.model.price_floor)
+        # A price at the floor ignores amenity, so charge for empty homes where a premium is observed.
+        prices = self.observed["price"]
+        premium = (prices - prices.min()) / _price_spread(prices.cpu().numpy())
+        return _EMPTY_HOME_WEIGHT * premium.clamp_max(0.3) * (1 - simulated.occupancy)
 
 
 def _solve(problem: _Problem, iterations: int, on_progress: Callable[[float], None]) -> Tensor:
-    # A full community answers amenity with its price alone, so without observed prices nothing would pull
-    # an overshoot back. A first stage therefore charges for premiums.
-    stages = (
-        [(0.0, iterations)]
-        if "price" in problem.observed
-        else [(1.0, iterations // 2), (0.0, iterations - iterations // 2)]
-    )
+    """Half the iterations with the guide, and then half on the data alone."""
     unknowns, evaluations = problem.model.amenity.new_zeros(problem.size), itertools.count(1)
-    for price_weight, budget in stages:
+    budget = max(iterations // 2, 1)
+    for guided in (True, False):
 
-        def loss(x: Tensor, price_weight: float = price_weight) -> Tensor:
+        def loss(x: Tensor, guided: bool = guided) -> Tensor:
             on_progress(min(next(evaluations) / (1.25 * iterations), 1))
-            return problem.misfit(x, price_weight).square().sum() + (_PULL * x).square().sum()
+            return problem.misfit(x, guided).square().sum() + (_PULL * x).square().sum()
 
-        unknowns, losses = _minimise(loss, unknowns, max(budget, 1))
+        unknowns, losses = _minimise(loss, unknowns, budget)
     if len(losses) >= budget and min(losses) < 0.9 * min(losses[:-10] or losses[:1]) - 1e-5 * problem.size:
         message = "The fit was still improving when calibration stopped. Raise --iterations."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -23,6 +23,7 @@ class LongRun(NamedTuple):
     quality: Tensor  # [K]
     quartile_access: Tensor  # [4] the quality that each income quartile receives, poorest first
     community_income: Tensor  # [M]
+    occupancy: Tensor  # [M] households over capacity
     welfare: Tensor  # []
 
 
