@@ -79,8 +79,9 @@ def draw(runs: dict, path: Path) -> None:
                 points = [(record[measure], record["validation_gain"]) for record in run["curve"]]
                 index = METHODS.index(method)
                 style = {"color": colour(index), "linestyle": ("-", "--", "-.")[index], "linewidth": 1.3}
-                panel.semilogx(*zip(*points, strict=True), label=None if seed else method, **style)
+                panel.plot(*zip(*points, strict=True), label=None if seed else method, **style)
         panel.set(xlabel=measures[measure], ylabel=f"Sampled gain, {name}")
+        panel.set_xscale("log" if measure == "steps" else "linear")
     legend_below(figure, axes[0], columns=3)
     save(figure, path)
 

@@ -173,13 +173,13 @@ def main() -> None:
             f"{year_seconds:.3f}",
             f"{year_seconds * newton:,.0f}",
             f"{total:.2f}",
-            f"{own:.2f}",
+            f"{1000 * own:.0f}",
         ]
         for size, (year_seconds, total, own) in zip(CITIES, results, strict=True)
     ]
     print(
         Table(
-            ["Communities x units", "Seconds a year", "In reference steps", "Peak GB", "GB beyond imports"],
+            ["Communities x units", "Seconds a year", "In reference steps", "Peak GB", "MB beyond imports"],
             rows,
         ).markdown()
     )
