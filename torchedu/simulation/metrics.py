@@ -42,7 +42,7 @@ def year_metrics(model: Model, outcome: Outcome) -> dict[str, Tensor]:
 
 
 def year_series(model: Model, outcome: Outcome) -> dict[str, Tensor]:
-    """Tensors [B, K], except `prices`, `occupancy` and `community_income` [B, M], and `quartile_access` [B, 4]."""
+    """Tensors [B, K], but [B, M] for the communities' series and [B, 4] for `quartile_access`."""
     by_trait, schools = pupils_by_school(model, outcome.sorting.census), outcome.schools
     pupils, residents = summarise(model, by_trait), summarise(model, outcome.sorting.census.sum(1))
     mean_income = model.income_shares @ model.income
