@@ -38,7 +38,8 @@ class Moves(NamedTuple):
 
 def reset(model: Model, key: Tensor) -> SampledState:
     households = initial_households(model, split_key(key, -1))
-    census = take_census(model, households)
+    # Matrix products round by layout, and a new episode must not depend on how it was started.
+    census = take_census(model, households).contiguous()
     prices = model.price_floor.detach().repeat(len(key), model.num_communities)
     year = torch.zeros_like(key)
     return SampledState(year, initial_schools(model, census), census, prices, year.clone(), households, key)
