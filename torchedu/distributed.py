@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
@@ -26,7 +27,8 @@ def process_group(device: str | torch.device = "auto") -> Iterator[torch.device]
     if resolved.type == "cuda":
         resolved = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
         torch.cuda.set_device(resolved)
-    dist.init_process_group("nccl" if resolved.type == "cuda" else "gloo")
+    # A rank that has finished its cells waits for the slowest. torchrun itself notices one that dies.
+    dist.init_process_group("nccl" if resolved.type == "cuda" else "gloo", timeout=timedelta(days=1))
     try:
         yield resolved
     finally:

@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
 
     train = add("train", "learning", "Train a policy by PPO.", out="the run folder")
     train.add_argument("--steps", type=_count, help="simulated years (default: 400000)")
-    train.add_argument("--num-envs", type=_count, help="regions simulated together (default: 200)")
+    train.add_argument("--num-envs", type=_count, help="the most regions simulated together (default: 200)")
     train.add_argument("--learning-rate", type=float, help="default: 0.01")
     train.add_argument(
         "--paper-recipe", action="store_true", help="the paper's observation, network and settings"

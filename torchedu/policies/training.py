@@ -63,10 +63,8 @@ def train(
         for record in ppo:
             records.append(record)
             if distributed.is_leader():
-                if (
-                    time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
-                    or ppo.iteration == ppo.iterations
-                ):
+                due = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
+                if due or ppo.iteration == ppo.iterations:
                     run.write_metrics(records)
                     run.save_checkpoint(ppo.state_dict())
                     saved_at = time.monotonic()

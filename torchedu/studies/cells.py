@@ -101,8 +101,8 @@ def run_cells(
                     on_progress(done / len(mine))
         except InputError as error:
             failure = error
-    for failure in filter(None, distributed.gather(failure)):  # noqa: B020
-        raise failure
+    if failures := [error for error in distributed.gather(failure) if error]:
+        raise failures[0]
     results = [_read(cell, out) for cell in cells]
     if None in results:
         raise InputError(f"Some cells are missing from {out}. All processes must share that folder.")
