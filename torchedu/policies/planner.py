@@ -13,7 +13,7 @@ from torchedu.batching import choose_rows, map_tensors
 from torchedu.errors import ConvergenceWarning, NumericalError
 from torchedu.policies.networks import Schedule, SharedPolicy
 from torchedu.policies.settings import PlanSettings
-from torchedu.policies.validation import Validation
+from torchedu.policies.validation import Validation, is_due
 from torchedu.randomness import derive_seed, seeded
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation import memory
@@ -67,7 +67,7 @@ class Planner:
             optimiser.step()
             seconds += time.perf_counter() - started
             record = {"steps": self.objective.steps, "seconds": seconds}
-            if iteration * VALIDATIONS % self.iterations < VALIDATIONS:
+            if is_due(iteration, self.iterations, VALIDATIONS):
                 record["validation_gain"] = gain = validation.gain(self._act)
                 if gain > max(gains):
                     self.policy.load_state_dict(self.current.state_dict())
@@ -100,8 +100,8 @@ class _WholeEpisode:
 class _Windows:
     """The return over the next few years of running episodes with sampled demography.
 
-    An allocation's effects have faded within two school generations, so a window of that length gives
-    nearly the gradient of the whole episode in a fraction of the time.
+    Most of an allocation's effects fade within two school generations. A window of that length ignores
+    the rest, and gives several updates in the time of one whole episode.
     """
 
     def __init__(self, model: Model, settings: PlanSettings) -> None:

@@ -19,7 +19,7 @@ from torchedu.env import EducationEnv
 from torchedu.errors import NumericalError
 from torchedu.policies.networks import PaperPolicy, SchoolNetwork, SharedPolicy, paper_network
 from torchedu.policies.settings import PPOSettings
-from torchedu.policies.validation import Validation
+from torchedu.policies.validation import Validation, is_due
 from torchedu.randomness import derive_seed, seeded
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation import memory
@@ -135,7 +135,7 @@ class PPO:
                     self.iteration + 1,
                     self.seconds + time.perf_counter() - started,
                 )
-                if self.iteration * VALIDATIONS % self.iterations < VALIDATIONS:
+                if is_due(self.iteration, self.iterations, VALIDATIONS):
                     record["validation_gain"] = validation.gain(self.policy)
                 yield {"steps": self.iteration * self.steps_per_iteration, "seconds": self.seconds, **record}
         finally:

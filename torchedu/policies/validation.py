@@ -9,6 +9,11 @@ from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import Policy, SampledSimulator, discounted_return
 
 
+def is_due(iteration: int, iterations: int, validations: int) -> bool:
+    """Whether to validate after `iteration` (from 1): at even spacing, and always after the last."""
+    return iteration * validations % iterations < validations
+
+
 class Validation:
     def __init__(self, model: Model, seed: int) -> None:
         self._simulator = SampledSimulator(model)

@@ -135,11 +135,8 @@ def _named(policies: Any) -> dict[str, PolicySource]:
         named = dict(policies)
     else:
         named = {}
-        for source in (
-            [policies]
-            if isinstance(policies, str) or callable(policies) or not isinstance(policies, Iterable)
-            else policies
-        ):
+        only_one = isinstance(policies, str) or callable(policies) or not isinstance(policies, Iterable)
+        for source in [policies] if only_one else policies:
             name = getattr(source, "__name__", type(source).__name__) if callable(source) else str(source)
             if named.setdefault(name, source) != source:
                 raise InputError(f"Two policies are called '{name}'. Pass a dict that names them.")

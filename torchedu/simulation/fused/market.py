@@ -7,6 +7,7 @@ import numpy as np
 from torchedu.simulation.fused.draws import compiled, random_integer, split_key, uniform, vectorised
 
 MAX_ITERATIONS = 30
+TICKET_SPAN = 2**25  # a ticket is a lottery number times this, plus its applicant
 SMALLEST_ODDS = 1e-200  # below this, products of odds have lost their digits
 
 
@@ -152,24 +153,24 @@ def assign(
         choice[i] = chosen
         left[chosen] -= 1
 
-    # Each overfull community turns away its highest lottery numbers. The applicant rides in the low bits.
+    # Each overfull community turns away its highest lottery numbers.
     queue, waiting = np.empty(everyone, np.int64), 0
     tickets, held = np.empty((communities + 1, everyone), np.int64), np.zeros(communities + 1, np.int64)
     for i in range(everyone):
-        tickets[choice[i], held[choice[i]]] = random_integer(lottery_key, slots[i]) * 2**25 + i
+        tickets[choice[i], held[choice[i]]] = random_integer(lottery_key, slots[i]) * TICKET_SPAN + i
         held[choice[i]] += 1
     for m in range(communities):
         while left[m] < 0:
             worst = 0
             for place in range(held[m]):
                 worst = place if tickets[m, place] > tickets[m, worst] else worst
-            i = tickets[m, worst] % 2**25
-            queue[waiting] = random_integer(order_key, slots[i]) * 2**25 + i
+            i = tickets[m, worst] % TICKET_SPAN
+            queue[waiting] = random_integer(order_key, slots[i]) * TICKET_SPAN + i
             tickets[m, worst] = -1
             waiting, left[m] = waiting + 1, left[m] + 1
 
     redraw_key = split_key(key, 3)
-    for turn, i in enumerate(np.sort(queue[:waiting]) % 2**25):
+    for turn, i in enumerate(np.sort(queue[:waiting]) % TICKET_SPAN):
         best, choice[i] = -1.0, communities
         for m in range(communities + (home[i] < communities)):
             if left[m] > 0 and m != home[i]:
@@ -190,12 +191,12 @@ def _house_the_stranded(
     for i in range(len(home)):
         if home[i] < communities:
             if choice[i] < communities:
-                vacated[movers] = random_integer(key, slots[i]) * 2**25 + i
+                vacated[movers] = random_integer(key, slots[i]) * TICKET_SPAN + i
                 movers += 1
             else:
                 choice[i] = home[i]
     for i in range(len(home)):
         if choice[i] == communities:
             first = vacated[:movers].argmin()
-            choice[i], vacated[first] = home[vacated[first] % 2**25], 2**62
+            choice[i], vacated[first] = home[vacated[first] % TICKET_SPAN], 2**62
     return choice
