@@ -18,7 +18,7 @@ from torchedu import (
     plan,
     train,
 )
-from torchedu.policies import planner
+from torchedu.policies import feedback
 
 
 def gain(scenario, policy):
@@ -44,16 +44,45 @@ def test_a_diverging_plan_stops_with_a_message_and_keeps_the_best_so_far(short, 
     assert gain(short, run.folder) == pytest.approx(0, abs=1e-5)
 
 
-def test_a_nan_midway_keeps_the_progress_made(short, tmp_path, monkeypatch):
-    original = planner._WholeEpisode.__call__
-    monkeypatch.setattr(
-        planner._WholeEpisode,
-        "__call__",
-        lambda self, policy: original(self, policy) * (1 if self.steps < 48 else torch.nan),
-    )
-    with pytest.warns(torchedu.ConvergenceWarning, match="not finite in iteration 6"):
-        run = plan(short, tmp_path, PlanSettings("schedule", iterations=12), device="cpu")
+@pytest.mark.parametrize("mode", ["schedule", "feedback"])
+def test_a_nan_midway_keeps_the_progress_made(short, tmp_path, monkeypatch, mode):
+    original, done = torchedu.RelaxedSimulator.step, []
+
+    def step(self, state, action):
+        if len(done) == 5 and action.requires_grad:
+            action.register_hook(lambda gradient: gradient * torch.nan)
+        return original(self, state, action)
+
+    monkeypatch.setattr(torchedu.RelaxedSimulator, "step", step)
+    with pytest.warns(torchedu.ConvergenceWarning, match="after 5 iterations: the gradient is not finite"):
+        settings = PlanSettings(mode, iterations=12)
+        run = plan(short, tmp_path, settings, device="cpu", on_progress=lambda share, _: done.append(share))
     assert gain(short, run.folder) > 0.002
+
+
+def test_a_few_feedback_iterations_find_the_contested_gain(tmp_path):
+    scenario = torchedu.load_scenario("contested")
+    run = plan(scenario, tmp_path, PlanSettings(iterations=20), device="cpu")
+    assert gain(scenario, run.folder) > 0.13
+
+
+def test_one_huge_gradient_neither_drowns_the_others_nor_turns_them():
+    gradient = torch.randn(101, 4, generator=torch.Generator().manual_seed(0)) * 1e-25
+    gradient[0] = torch.tensor([3e30, -1e30, -1e30, -1e30])
+    directions = feedback.bounded_directions(gradient)
+    sizes = directions.square().mean(1).sqrt()
+    assert sizes.max() <= 1 + 1e-6 and sizes.median() == pytest.approx(0.5**0.5)
+    ratios = directions.double() / gradient
+    torch.testing.assert_close(ratios / ratios[:, :1], torch.ones_like(ratios), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize(
+    "overrides", [{"region.num_communities": 3, "region.num_schools": 1}, {"schools.peer_weight": 1}]
+)
+def test_a_plan_with_nothing_to_gain_stays_the_enrollment_rule(tmp_path, overrides):
+    scenario = torchedu.load_scenario("paper", {**SHORT, **overrides})
+    run = plan(scenario, tmp_path, PlanSettings(iterations=3), device="cpu")
+    assert not run.manifest["diverged"] and gain(scenario, run.folder) == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -77,8 +77,8 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument(
         "--mode", choices=["feedback", "schedule"], default="feedback", help="default: feedback"
     )
-    plan.add_argument("--iterations", type=_count, help="default: 300 for feedback, 60 for schedule")
-    plan.add_argument("--learning-rate", type=float, help="default: 0.02 for feedback, 0.2 for schedule")
+    plan.add_argument("--iterations", type=_count, help="default: 120 for feedback, 60 for schedule")
+    plan.add_argument("--learning-rate", type=float, help="the step in log funding (default: 0.2)")
     plan.add_argument(
         "--episodes", type=_count, help="to score the plan on (default: 100; fewer in a large region)"
     )

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchedu.errors import NumericalError
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import PAPER_KEYS, Observation
 
@@ -91,7 +92,12 @@ class SharedPolicy(nn.Module):
         self.features, self.network = SchoolFeatures(model), SchoolNetwork()
 
     def shares(self, features: Tensor) -> Tensor:
-        return (features[..., -1] + self.network(features)).softmax(-1)
+        return self.tilted(features, self.network(features))
+
+    @staticmethod
+    def tilted(features: Tensor, tilts: Tensor) -> Tensor:
+        """The shares [..., K] in which each school's funding per pupil goes as exp(`tilts`)."""
+        return (features[..., -1] + tilts).softmax(-1)
 
     def forward(self, observation: Observation) -> Tensor:
         return self.shares(self.features(observation))
@@ -139,6 +145,13 @@ class Schedule(nn.Module):
     def forward(self, observation: Observation) -> Tensor:
         year = observation["year"][..., 0].long().clamp_max(len(self.log_weights) - 1)
         return (observation["enrollment"].clamp_min(0.5).log() + self.log_weights[year]).softmax(-1)
+
+
+def require_finite(shares: Tensor) -> Tensor:
+    """For a policy in training, whose NaN is the optimiser's fault and not bad input."""
+    if not shares.isfinite().all():
+        raise NumericalError("the policy gives NaN.")
+    return shares
 
 
 ARCHITECTURES = {"shared": SharedPolicy, "paper": PaperPolicy, "schedule": Schedule}

@@ -53,24 +53,19 @@ class PPOSettings:
 class PlanSettings:
     mode: Literal["feedback", "schedule"] = "feedback"
     seed: int = 0
-    iterations: int | None = None  # by default 300 for feedback and 60 for a schedule
-    learning_rate: float | None = None  # by default 0.02 and 0.2; it falls linearly to zero
+    iterations: int | None = None  # by default 120 for feedback and 60 for a schedule
+    learning_rate: float = 0.2  # about how far a step moves log funding; it falls linearly to zero
     episodes: int = 16  # in each gradient of a feedback policy; fewer in a large region
     window: int | None = None  # years in each such gradient; by default 2 x school_years + 2
 
     def __post_init__(self) -> None:
-        given = [
-            name for name in ("iterations", "learning_rate", "window") if getattr(self, name) is not None
-        ]
-        _require_positive(self, "episodes", *given)
+        given = [name for name in ("iterations", "window") if getattr(self, name) is not None]
+        _require_positive(self, "learning_rate", "episodes", *given)
         _require_one_of(self, "mode", "feedback", "schedule")
 
     def resolved(self) -> "PlanSettings":
         """These settings with the mode's defaults filled in."""
-        iterations, rate = (300, 0.02) if self.mode == "feedback" else (60, 0.2)
-        return replace(
-            self, iterations=self.iterations or iterations, learning_rate=self.learning_rate or rate
-        )
+        return replace(self, iterations=self.iterations or (120 if self.mode == "feedback" else 60))
 
 
 def _require_positive(settings: Any, *names: str) -> None:
