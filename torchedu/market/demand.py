@@ -58,13 +58,13 @@ class ChooserList(NamedTuple):
 
     def respond(self, prices: Tensor) -> Response:
         odds, total, log_total = _exponentiate(self.priced(prices))
-        odds, mass = odds[:, :-1], self.weight / total
-        weighted = odds * mass[:, None]
-        demand = weighted.sum(2)
-        weighted *= self.slope[:, None]
-        own = weighted.sum(2)
-        cross = weighted.div_(total[:, None]) @ odds.mT
-        return Response(demand, (log_total * self.weight / self.slope).sum(1), own.diag_embed() - cross)
+        # With the weights split between its factors the product is a Gram matrix, which is faster.
+        root = (self.weight * self.slope).sqrt()
+        scaled = odds.mul_((root / total)[:, None])
+        cross = (scaled @ scaled.mT)[:, :-1]
+        hessian = cross.sum(2).diag_embed().sub_(cross[:, :, :-1])  # a chooser's shares sum to one
+        demand = scaled.mul_((root / self.slope)[:, None]).sum(2)[:, :-1]
+        return Response(demand, (log_total * self.weight / self.slope).sum(1), hessian)
 
     def headcount(self) -> Tensor:
         return self.weight.sum(1)
