@@ -13,10 +13,11 @@ from tests import reference
 from tests.helpers import SHORT, UNEVEN, build, equal_shares, reference_region, same
 from torchedu import DataWarning, SampledSimulator, simulate
 from torchedu.batching import take_rows
+from torchedu.market.demand import UNAVAILABLE
 from torchedu.market.solvers import SOLVERS
 from torchedu.policies import rules
 from torchedu.simulation import sampled, simulators
-from torchedu.simulation.fused import launch
+from torchedu.simulation.fused import compiling, launch
 from torchedu.simulation.households import take_census
 from torchedu.simulation.sorting import Padding
 from torchedu.simulation.welfare import atkinson
@@ -178,6 +179,15 @@ def test_the_fused_loop_houses_every_household_as_the_tensor_code_does(case):
         )
         torch.testing.assert_close(first.sorting.prices, second.sorting.prices, atol=1e-5, rtol=0)
         state, _ = sampled.finish_year(model, state, equal_shares(model, 6), plain)
+
+
+def test_the_fused_loops_exponential_is_numpys():
+    inside = np.random.default_rng(0).uniform(-1, 1, 4000) * np.repeat([1e-9, 1, 30, 700], 1000)
+    values = np.r_[inside, 0, -720, UNAVAILABLE, -np.inf, 720, np.inf, np.nan]
+    compiling.exp_in_place(values)
+    np.testing.assert_allclose(values[:2000], np.exp(inside[:2000]), rtol=1e-15)
+    np.testing.assert_allclose(values[:4000], np.exp(inside), rtol=1e-13)
+    np.testing.assert_array_equal(values[4000:], [1, 0, 0, 0, np.inf, np.inf, np.nan])
 
 
 def test_without_its_compiler_the_simulator_says_so_and_uses_tensors(monkeypatch):

@@ -42,7 +42,7 @@ def pupils_by_school(model: Model, census: Tensor) -> Tensor:
 
 def vacant_units(model: Model, census: Tensor) -> Tensor:
     """[B, M]."""
-    return model.capacity - census[..., model.num_incomes :].sum(1).sum(2)
+    return model.capacity - census.sum(1)[..., model.num_incomes :].sum(2)
 
 
 def count_households(

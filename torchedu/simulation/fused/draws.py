@@ -1,12 +1,8 @@
 """The scalar forms of `torchedu.randomness`."""
 
 import numpy as np
-from numba import njit
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
-threaded = njit(cache=True, nogil=True, parallel=True)
-# Reordering sums lets them be vectorised; unlike full fast-math, it keeps NaN and infinity.
-vectorised = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+from torchedu.simulation.fused.compiling import compiled
 
 
 @compiled
@@ -34,11 +30,12 @@ def uniform(key: int, identity: int) -> np.float32:
 def draw_aliases(
     keep: np.ndarray, alias: np.ndarray, rows: np.ndarray, key: int, ids: np.ndarray
 ) -> np.ndarray:
-    drawn = np.empty(len(ids), np.uint32)
+    # Two loops, so that the hashing is vectorised and the look-up does not wait for it.
+    drawn, fraction = np.empty(len(ids), np.uint32), np.empty(len(ids), np.float32)
     for i in range(len(ids)):
         position = uniform(key, ids[i]) * np.float32(keep.shape[1])
-        row, column = rows[i], np.uint32(position)
-        drawn[i] = column + (position - np.float32(column) >= keep[row, column]) * (
-            alias[row, column] - column
-        )
+        drawn[i], fraction[i] = np.int32(position), position - np.floor(position)
+    for i in range(len(ids)):
+        row, column = rows[i], drawn[i]
+        drawn[i] += (alias[row, column] - column) & -np.int64(fraction[i] >= keep[row, column])
     return drawn

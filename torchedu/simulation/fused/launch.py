@@ -12,7 +12,6 @@ from numba.core import event
 from torch import Tensor
 
 from torchedu.batching import map_tensors
-from torchedu.market.demand import exp_
 from torchedu.simulation.census import vacant_units
 from torchedu.simulation.fused import year
 from torchedu.simulation.households import Households, log_stay_chance
@@ -29,12 +28,11 @@ def move_households(model: Model, state: SampledState) -> Moves:
     """As `sampled.move_households`. Rows with an infinite residual are to be discarded."""
     vacancies = vacant_units(model, state.census)
     taste = map_tensors(Tensor.double, tastes(model, state.schools.quality, vacancies))
-    best = taste.stay.amax(1, keepdim=True)
     rows = len(state.year)
     batch = year.Batch(
         keys=year_key(state).numpy(),
-        move=exp_(taste.move - best).contiguous().numpy(),
-        stay=exp_(taste.stay - best).contiguous().numpy(),
+        move=taste.move.contiguous().numpy(),
+        stay=taste.stay.contiguous().numpy(),
         vacancies=vacancies.long().numpy(),
         prices=_copy(state.prices, np.float64),
         arrivals=_copy(state.arrivals),

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchedu.simulation.fused.draws import compiled, random_integer, split_key, uniform, vectorised
+from torchedu.simulation.fused.compiling import compiled, exp_in_place, vectorised
+from torchedu.simulation.fused.draws import random_integer, split_key, uniform
 
 MAX_ITERATIONS = 30
 TICKET_SPAN = 2**25  # a ticket is a lottery number times this, plus its applicant
@@ -26,14 +27,17 @@ def price_choices(choosers: Choosers, prices: np.ndarray, share: np.ndarray, dem
     appeal, income, weight, slope = choosers
     communities, columns = len(prices), len(income)
     total = appeal[communities].copy()
-    discount = np.empty(len(slope))
+    discount = np.empty((communities, len(slope)))
     for m in range(communities):
-        price = prices[m]
         for y in range(len(slope)):
-            discount[y] = np.exp(-slope[y] * price) if price else 1.0
+            discount[m, y] = -slope[y] * prices[m]
+    exp_in_place(discount.reshape(-1))
+    for m in range(communities):
+        row, appeals, discounts = share[m], appeal[m], discount[m]
         for a in range(columns):
-            share[m, a] = appeal[m, a] * discount[income[a]]
-            total[a] += share[m, a]
+            row[a] = appeals[a] * discounts[income[a]]
+        for a in range(columns):
+            total[a] += row[a]
     for a in range(columns):
         if not total[a] > SMALLEST_ODDS:
             return False

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
-from torchedu.simulation.fused.draws import compiled, draw_aliases, split_key, threaded, uniform
+from torchedu.simulation.fused.compiling import compiled, exp_in_place, threaded
+from torchedu.simulation.fused.draws import draw_aliases, split_key, uniform
 from torchedu.simulation.fused.market import Choosers, assign, clear, price_choices
 from torchedu.simulation.households import NEVER
 from torchedu.simulation.model import CONTINUING, ENTRANTS, NOT_ENROLLED
@@ -45,7 +46,7 @@ class Batch(NamedTuple):
     """The state of B regions, which the loop updates in place."""
 
     keys: np.ndarray  # [B] of this year
-    move: np.ndarray  # [B, M, Z + 1] odds, from `Tastes`
+    move: np.ndarray  # [B, M, Z + 1] logits from `Tastes`, which the loop turns into odds
     stay: np.ndarray
     vacancies: np.ndarray  # [B, M]
     prices: np.ndarray  # [B, M]
@@ -130,6 +131,7 @@ def _sort(
 ) -> None:
     vacancies, prices, census = batch.vacancies[b], batch.prices[b], batch.sorted_census[b]
     home, communities, incomes = households.home[slots], len(vacancies), len(c.slope)
+    _turn_into_odds(batch.move[b], batch.stay[b])
     choosers, column = _list_choosers(c, batch.move[b], batch.stay[b], households, slots, entrants)
     share = np.empty_like(choosers.appeal)
     if c.endogenous_prices:
@@ -154,6 +156,20 @@ def _sort(
         households.home[slot] = destination[i]
         census[stage, destination[i], households.income[slot]] += 1
         census[stage, destination[i], incomes + households.ability[slot]] += 1
+
+
+@compiled
+def _turn_into_odds(move: np.ndarray, stay: np.ndarray) -> None:
+    """Against the best community for each level of education."""
+    for level in range(stay.shape[1]):
+        best = stay[0, level]
+        for m in range(len(stay)):
+            best = max(best, stay[m, level])
+        for m in range(len(stay)):
+            move[m, level] -= best
+            stay[m, level] -= best
+    exp_in_place(move.reshape(-1))
+    exp_in_place(stay.reshape(-1))
 
 
 @compiled
