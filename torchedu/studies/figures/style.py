@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchedu.files import write_atomically
+from torchedu.studies.figures.fonts import cover_all_characters
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000", "#999999")
@@ -65,14 +66,15 @@ def render(figure: Figure, kind: str) -> bytes:
     """`figure` as "png", "pdf" or "svg". An SVG keeps its text, so a browser's fonts can draw any script."""
     import matplotlib
 
+    if kind != "svg":
+        cover_all_characters(figure)
     buffer = io.BytesIO()
     metadata: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind, {})
     with (
         matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchedu"}),
         warnings.catch_warnings(),
     ):
-        if kind == "svg":
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format=kind, dpi=160, metadata=metadata)
     return buffer.getvalue()
 
