@@ -104,13 +104,14 @@ def env_memory(device: str) -> float:
     return peak_gigabytes()
 
 
-def city(communities: int, units: int, schools: int, device: str) -> tuple[float, float, float]:
+def city(communities: int, units: int, schools: int, rounds: int, device: str) -> tuple[float, float, float]:
     """Seconds a year, the peak memory, and the part of it beyond the imports."""
     seconds_per_year(torchedu.EducationEnv("paper", 1, device, 0, fused=False), 2)
     before = peak_gigabytes()
     size = {"region.num_communities": communities, "region.capacity": units, "region.num_schools": schools}
     scenario = torchedu.load_scenario("paper", {**size, "government.budget": communities * units / 12})
-    seconds = seconds_per_year(torchedu.EducationEnv(scenario, 1, device, 0), 15)
+    env = torchedu.EducationEnv(scenario, 1, device, 0)
+    seconds = statistics.median(seconds_per_year(env, 15) for _ in range(rounds))
     return seconds, peak_gigabytes(), peak_gigabytes() - before
 
 
@@ -166,7 +167,7 @@ def main() -> None:
         f"which is {stack_seconds / seconds:,.0f} times as long.\n"
     )
 
-    results = in_fresh_processes(city, [(*size, device) for size in CITIES])
+    results = in_fresh_processes(city, [(*size, arguments.rounds, device) for size in CITIES])
     rows = [
         [
             "{:,} x {:,}, {} schools".format(*size),
