@@ -64,7 +64,8 @@ def test_names_stay_text_in_csv_and_latex(folder):
     assert [row["school"] for row in rows[:2]] == ['<b>&"x', "'=1+1"]
     assert sum(float(row["funding"]) for row in rows[:4]) == pytest.approx(100)
     latex = (folder / "budget.tex").read_text()
-    assert r"\textless{}b\textgreater{}\&\textquotedbl{}x" in latex and not re.search(r"(?<!\\)[$%_]", latex)
+    assert r"\textless{}b\textgreater{}\&\texttt{\char34}x" in latex
+    assert not re.search(r"(?<!\\)[$%_]", latex)
 
 
 @pytest.mark.parametrize(

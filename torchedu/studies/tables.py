@@ -27,7 +27,7 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    '"': r"\textquotedbl{}",
+    '"': r"\texttt{\char34}",  # \textquotedbl is an error in LaTeX's default font encoding
     "[": "{[}",  # after a row's \\, a bracket or a star would be read as its argument
     "*": "{*}",
     "±": r"$\pm$",
@@ -41,7 +41,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
     def latex(self) -> str:
-        """A tabular for the booktabs package, with T1 font encoding."""
+        """A tabular for the booktabs package."""
         head, *body = (
             " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in row) + r" \\"
             for row in (self.header, *self.rows)
