@@ -156,8 +156,11 @@ def main() -> None:
     print(Table(["Phase at 1,024 envs", *(f"µs a step, {path}" for path in PATHS)], rows).markdown())
     print(f"Peak memory at {BATCHES[-1]:,} envs: {in_fresh_processes(env_memory, [(device,)])[0]:.2f} GB.\n")
 
-    ((seconds, peak),) = in_fresh_processes(ppo_training, [(device,)])
-    stack_seconds = PPO_STEPS / paper_stack_rate(STACK_SLICE)
+    trainings = [
+        (*in_fresh_processes(ppo_training, [(device,)])[0], PPO_STEPS / paper_stack_rate(STACK_SLICE))
+        for _ in range(arguments.rounds)
+    ]
+    seconds, peak, stack_seconds = map(statistics.median, zip(*trainings, strict=True))
     print(
         f"PPO, {PPO_STEPS:,} steps: {seconds:.1f} s, peak {peak:.2f} GB. "
         f"The paper's stack: {stack_seconds:,.0f} s,"
