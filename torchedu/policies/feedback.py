@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchedu.batching import choose_rows, map_tensors
 from torchedu.errors import NumericalError
-from torchedu.policies.networks import SharedPolicy, require_finite
+from torchedu.policies.networks import FIXED_FEATURES, SharedPolicy, require_finite
 from torchedu.policies.settings import PlanSettings
 from torchedu.randomness import derive_seed, seeded
 from torchedu.simulation import memory
@@ -24,6 +24,7 @@ from torchedu.simulation.simulators import RelaxedSimulator
 _FITTING_STEPS = 16
 _FITTING_RATE = 0.01
 _WINDOWS_FITTED = 3  # fitting the last few together averages out their noise
+_BLUR = 0.5
 
 
 class FeedbackLearner:
@@ -37,6 +38,7 @@ class FeedbackLearner:
         self._episodes = memory.rows_within(6e8, needed, affordable)
         self._simulator = RelaxedSimulator(model, sampled_demography=True)
         self._random = random.Random(derive_seed(settings.seed, "planning"))
+        self._noise = torch.Generator(model.device).manual_seed(derive_seed(settings.seed, "blur"))
         self._state = self._new_episodes()
         self._rate = settings.learning_rate
         self._examples: deque[tuple[Tensor, Tensor]] = deque(maxlen=_WINDOWS_FITTED)
@@ -55,11 +57,17 @@ class FeedbackLearner:
         features, targets = (torch.cat(part) for part in zip(*self._examples, strict=True))
         self._optimiser.param_groups[0]["lr"] = pace * _FITTING_RATE
         for _ in range(_FITTING_STEPS):
-            error = self.policy.network(features) - targets
+            error = self.policy.network(self._blurred(features)) - targets
             self._optimiser.zero_grad()
             # Tilting every school alike changes no share, so that is no error.
             (error - error.mean(1, keepdim=True)).square().mean().backward()
             self._optimiser.step()
+
+    def _blurred(self, features: Tensor) -> Tensor:
+        """Else the network knows each school by its fixed features, and goes astray in another region."""
+        noise = torch.zeros_like(features)
+        noise[..., FIXED_FEATURES].normal_(0, _BLUR, generator=self._noise)
+        return features + noise
 
     def _play_window(self) -> tuple[Tensor, Tensor, Tensor]:
         """For N decisions: the features, the network's tilts [N, K], and the return's gradient in those."""

@@ -8,6 +8,7 @@ from torchedu.simulation.model import Model
 from torchedu.simulation.observation import PAPER_KEYS, Observation
 
 NUM_FEATURES = 15
+FIXED_FEATURES = slice(8, 10)  # a district's amenity and size, which never change within a region
 WIDTH = 32
 
 
