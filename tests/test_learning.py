@@ -66,6 +66,13 @@ def test_a_few_feedback_iterations_find_the_contested_gain(tmp_path):
     assert gain(scenario, run.folder) > 0.13
 
 
+def test_a_feedback_policy_also_gains_in_regions_that_it_never_saw(tmp_path):
+    run = plan(torchedu.load_scenario("paper"), tmp_path, PlanSettings(iterations=60), device="cpu")
+    others = [torchedu.load_scenario("paper", {"region.seed": seed}) for seed in range(100, 110)]
+    gains = sorted(gain(other, run.folder) for other in others)
+    assert gains[0] > -0.03 and gains[5] > 0.008, gains
+
+
 def test_one_huge_gradient_neither_drowns_the_others_nor_turns_them():
     gradient = torch.randn(101, 4, generator=torch.Generator().manual_seed(0)) * 1e-25
     gradient[0] = torch.tensor([3e30, -1e30, -1e30, -1e30])
