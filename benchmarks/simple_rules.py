@@ -11,9 +11,10 @@ import math
 import torch
 
 import torchedu
+from torchedu.envs.dynamics import task_dynamics
+from torchedu.envs.episodes import Episodes
+from torchedu.studies.scoring import play
 from torchedu.tasks.definitions import get_task
-from torchedu.tasks.episodes import TaskEpisodes
-from torchedu.tasks.scoring import play
 
 _EPISODES = 24  # for each rule in a gradient
 _STAGE = 16  # iterations
@@ -119,7 +120,7 @@ def tuned_rules(task, iterations=4 * _STAGE):
         optimiser.step()
 
     def tried(rule):
-        return [x.mean().item() for x in play(TaskEpisodes(get_task(task), 128, 1), rule)]
+        return [x.mean().item() for x in play(Episodes(task_dynamics(task), 128, 1), rule)]
 
     def value(rule):
         return tried(rule)[0]

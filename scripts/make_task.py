@@ -15,12 +15,12 @@ import numpy as np
 import torch
 
 import torchedu
+from torchedu.envs.dynamics import task_dynamics
 from torchedu.envs.episodes import Episodes
 from torchedu.scenario.household_types import joint_shares, preset
 from torchedu.studies.anchoring import solve_anchor
+from torchedu.studies.scoring import EPISODES, play
 from torchedu.tasks.definitions import DATA, get_task
-from torchedu.tasks.episodes import TaskEpisodes
-from torchedu.tasks.scoring import play, scoring_episodes
 
 
 def few_types(mean_income=None):
@@ -67,11 +67,12 @@ def scenario_of(name):
 
 def feature_scales(task):
     """Under tilts that wander, as a policy's would."""
-    episodes, generator = TaskEpisodes(task, 256, 0), torch.Generator().manual_seed(0)
+    task.stored.update(mean=[0.0] * len(task.features), spread=[1.0] * len(task.features))
+    episodes, generator = Episodes(task_dynamics(task), 256, 0), torch.Generator().manual_seed(0)
     episodes.reset()
     tilt, seen = torch.zeros(256, task.scenario.num_schools), []
     for _ in range(task.scenario.simulation.horizon):
-        seen.append(episodes.raw_features(Episodes.observe(episodes)))
+        seen.append(episodes.observe()["schools"])
         tilt = 0.8 * tilt + 0.2 * torch.randn(tilt.shape, generator=generator)
         episodes.step(tilt)
     features = torch.cat(seen).flatten(0, 1)
@@ -80,7 +81,8 @@ def feature_scales(task):
 
 def best_plans(episodes, iterations=120):
     """Each row's tilts [T, B, K], by Adam. Under a limit, the cost has a price, which is returned too."""
-    task, first, model = episodes.task, episodes.progress, episodes.simulator.model
+    first, model = episodes.progress, episodes.simulator.model
+    task = model.task
     plans = torch.zeros(model.horizon, episodes.rows, model.num_schools, requires_grad=True)
     optimiser = torch.optim.Adam([plans], betas=(0.8, 0.95), eps=1e-12, maximize=True)
     weights, price = model.scenario.government.discount ** torch.arange(model.horizon), 0.0
@@ -103,13 +105,13 @@ def best_plans(episodes, iterations=120):
     return plans.detach(), price
 
 
+def scoring_episodes(task, relaxed=False):
+    rows = 1 if relaxed and not task.draws else EPISODES
+    return Episodes(task_dynamics(get_task(task.name, is_scoring=True), relaxed=relaxed), rows, 0)
+
+
 def reference(task):
-    twin = (
-        scoring_episodes(task, relaxed=True)
-        if task.name != "paper-v1"
-        else TaskEpisodes(task, 1, 0, relaxed=True)
-    )
-    plans, price = best_plans(twin)
+    plans, price = best_plans(scoring_episodes(task, relaxed=True))
     returns, costs = play(
         scoring_episodes(task), lambda seen: plans[int(seen["year"][0])].expand_as(seen["quality"])
     )
@@ -135,6 +137,7 @@ if __name__ == "__main__":
         if value is not None
     }
     torchedu.save_scenario(torchedu.load_scenario(scenario, every_key), scenario_file)
-    figures_file.write_text(json.dumps(feature_scales(task)))
+    figures_file.write_text("{}")
+    task.stored.update(feature_scales(task))
     task.stored.update(reference(task))
     figures_file.write_text(json.dumps(task.stored) + "\n")

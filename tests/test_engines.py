@@ -149,11 +149,11 @@ def test_imports_point_down_the_layout():
         "scenario",
         "market",
         "economics",
+        "tasks",
         "simulation",
         "envs",
         "policies",
         "studies",
-        "tasks",
         "reports",
         "cli",
     ]

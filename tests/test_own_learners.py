@@ -18,21 +18,26 @@ from torchedu import DataWarning, EducationEnv, GradientWarning, InputError, PPO
 TILTS = np.array([[0.3, -0.2, 0, 1]] * 2, dtype=np.float32)
 
 
-def plain_networks(model):
-    return (
-        lambda seen: seen["observation"],
-        nn.Sequential(nn.Linear(60, 4), nn.Softplus()),
-        nn.Linear(60, 1),
-    )
+class Flat(nn.Module):
+    """A plain network on all the schools' features together."""
+
+    def __init__(self, outputs):
+        super().__init__()
+        self.layer = nn.Linear(64, outputs)
+
+    def forward(self, features):
+        result = 0.1 * self.layer(features.flatten(-2))
+        return (result, torch.full_like(result, 0.2)) if result.shape[-1] > 1 else result[..., None]
 
 
 def test_the_example_validates_saves_and_scores_any_networks_put_in_it(short, tmp_path):
     with torch.random.fork_rng(), PPORun(short, tmp_path, PPOSettings(steps=320), device="cpu") as ppo:
-        train_torchrl.learn(ppo, plain_networks)
+        train_torchrl.learn(ppo, lambda ppo: (Flat(4), Flat(1)))
     weight, bias = (x.detach().clone() for x in ppo.run.network.parameters())
 
     def by_hand(seen):
-        return nn.functional.normalize(nn.functional.softplus(seen["observation"] @ weight.T + bias), 1)
+        features = ppo.features(seen)
+        return (features[..., -1] + 0.1 * (features.flatten(1) @ weight.T + bias)).softmax(1)
 
     np.testing.assert_allclose(scored(short, ppo.run), scored(short, by_hand), rtol=1e-6)
     gain = torchedu.evaluate(short, {"p": ppo.run}, 64).summary()["p"]["gain"]["mean"]

@@ -100,6 +100,13 @@ def test_a_format_3_run_of_the_users_own_network_opens_with_that_network():
     assert scored["gain"]["mean"] == pytest.approx(-0.06324, abs=3e-4)
 
 
+def test_format_4_runs_on_a_task_and_on_a_state_score_as_they_did():
+    folder = DATA.with_name("format-4")
+    assert torchedu.score("regions-v1", folder / "task").normalised == pytest.approx(0.1949, abs=2e-3)
+    scored = evaluate(Run.open(folder / "anchored").scenario(), {"ppo": folder / "anchored"}, 4, device="cpu")
+    assert scored.summary()["ppo"]["gain"]["mean"] == pytest.approx(0.00961, abs=2e-4)
+
+
 def test_an_earlier_scenario_opens_though_its_table_has_text_under_a_later_roles_header(tmp_path):
     rows = ["name,quality,enrollment,aid,levy,tax_base", "A,60,400,yes,,0", "B,40,500,no,3 mills,5"]
     (tmp_path / "t.csv").write_text("\n".join(rows))

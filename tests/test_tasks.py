@@ -19,10 +19,10 @@ import torchedu
 from examples import train_shac
 from tests.helpers import cli
 from torchedu import InputError, make_task, score, task_names
+from torchedu.envs.dynamics import task_dynamics
+from torchedu.envs.episodes import Episodes
 from torchedu.support.batching import tensors_in
 from torchedu.tasks.definitions import DATA, get_task
-from torchedu.tasks.episodes import TaskEpisodes
-from torchedu.tasks.scoring import scoring_episodes
 
 each_task = pytest.mark.parametrize("name", task_names())
 
@@ -44,9 +44,13 @@ def compensate(seen):
     return -0.1 * seen["schools"][..., 1]
 
 
+def scoring_episodes(name):
+    return Episodes(task_dynamics(get_task(name, is_scoring=True)), 256, 0)
+
+
 def fingerprint(name):
     files = b"".join((DATA / f"{name}.{kind}").read_bytes().replace(b"\r", b"") for kind in ("toml", "json"))
-    episodes = scoring_episodes(get_task(name))
+    episodes = scoring_episodes(name)
     episodes.reset()
     draws = sum(float(x.double().mean()) for x in tensors_in(episodes.progress.state.drawn))
     rewards = [episodes.step(clock(episodes.observe())) for _ in range(3)]
@@ -77,7 +81,7 @@ def test_no_default_reaches_a_task(name):
 
 
 def test_paper_v1_is_the_paper_as_it_is():
-    task, plain = TaskEpisodes(get_task("paper-v1"), 2, 1), torchedu.EducationEnv("paper", 2, action="box")
+    task, plain = Episodes(task_dynamics("paper-v1"), 2, 1), torchedu.EducationEnv("paper", 2, action="box")
     task.reset()
     plain.state = task.progress.state
     for _ in range(3):
@@ -121,7 +125,7 @@ def test_the_twin_has_the_gradient_of_its_reward(name):
 
 @pytest.mark.parametrize("name", ["regions-v1", "shocks-v1", "state-aid-v1"])
 def test_what_is_hidden_changes_no_observation_and_no_action_moves_the_control_variate(name):
-    episodes, task = TaskEpisodes(get_task(name), 3, 1), get_task(name)
+    episodes, task = Episodes(task_dynamics(name), 3, 1), get_task(name)
     controls = []
     for size in (0, 4):
         episodes.reset(seed=1)
@@ -139,8 +143,10 @@ def test_what_is_hidden_changes_no_observation_and_no_action_moves_the_control_v
 
 
 def test_no_seed_trains_on_a_scoring_episode_or_on_its_hidden_parameters():
-    task = get_task("regions-v1")
-    scoring, training = scoring_episodes(task).start(), TaskEpisodes(task, 256, 0).start()
+    scoring, training = (
+        scoring_episodes("regions-v1").start(),
+        Episodes(task_dynamics("regions-v1"), 256, 0).start(),
+    )
     assert not set(scoring.key.tolist()) & set(training.key.tolist())
     fifths = [
         set((state.drawn["peer_weight"] / 0.08).long().flatten().tolist()) for state in (scoring, training)

@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchedu.cli.console import as_a_command
-    from torchedu.cli.options import parse_overrides
+    from torchedu.cli.options import parse_overrides, with_budget
     from torchedu.economics.blocks import Blocks
     from torchedu.economics.parameters import Parameters
     from torchedu.economics.production import SchoolYear, default_production
     from torchedu.economics.tastes import Tastes, default_tastes
     from torchedu.economics.welfare import default_objective
     from torchedu.envs.batched import EducationEnv, RelaxedEducationEnv
+    from torchedu.envs.make_sb3 import make_sb3_env
+    from torchedu.envs.tasks import make_task
     from torchedu.envs.transforms import ControlVariate
     from torchedu.errors import (
         ConvergenceWarning,
@@ -27,9 +29,10 @@ if TYPE_CHECKING:
     )
     from torchedu.formulas.formula import Formula
     from torchedu.market.clearing import Equilibrium, clear_market
+    from torchedu.policies.features import SchoolFeatures
     from torchedu.policies.loading import load_policy
-    from torchedu.policies.networks import SchoolFeatures
-    from torchedu.policies.ppo_run import Dirichlet, PPORun
+    from torchedu.policies.ppo_networks import Dirichlet
+    from torchedu.policies.ppo_run import PPORun
     from torchedu.policies.runs import Run
     from torchedu.policies.settings import PlanSettings, PPOSettings
     from torchedu.policies.training import plan, train
@@ -45,16 +48,14 @@ if TYPE_CHECKING:
     from torchedu.studies.calibration import calibrate
     from torchedu.studies.evaluation import Evaluation, evaluate
     from torchedu.studies.paying import pay
+    from torchedu.studies.scoring import Score, score
     from torchedu.studies.what_if import what_if
     from torchedu.support.distributed import is_leader, process_group
     from torchedu.tasks import task_names
-    from torchedu.tasks.sb3 import make_sb3_env
-    from torchedu.tasks.scoring import Score, score
-    from torchedu.tasks.torchrl_env import make_task
 
 _NAMES_BY_MODULE = {
     "cli.console": "as_a_command",
-    "cli.options": "parse_overrides",
+    "cli.options": "parse_overrides with_budget",
     "economics.blocks": "Blocks",
     "economics.parameters": "Parameters",
     "economics.production": "SchoolYear default_production",
@@ -66,8 +67,9 @@ _NAMES_BY_MODULE = {
     "formulas.formula": "Formula",
     "market.clearing": "Equilibrium clear_market",
     "policies.loading": "load_policy",
-    "policies.networks": "SchoolFeatures",
-    "policies.ppo_run": "Dirichlet PPORun",
+    "policies.features": "SchoolFeatures",
+    "policies.ppo_networks": "Dirichlet",
+    "policies.ppo_run": "PPORun",
     "policies.runs": "Run",
     "policies.settings": "PlanSettings PPOSettings",
     "policies.training": "plan train",
@@ -86,9 +88,9 @@ _NAMES_BY_MODULE = {
     "studies.what_if": "what_if",
     "support.distributed": "is_leader process_group",
     "tasks": "task_names",
-    "tasks.sb3": "make_sb3_env",
-    "tasks.scoring": "Score score",
-    "tasks.torchrl_env": "make_task",
+    "envs.make_sb3": "make_sb3_env",
+    "studies.scoring": "Score score",
+    "envs.tasks": "make_task",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 
@@ -110,14 +112,10 @@ def _register_with_gymnasium() -> None:
     """On import, as that is all that gymnasium.make("torchedu:Education-v0") does to find an env."""
     import gymnasium
 
-    module = "torchedu.envs.gym"
-    gymnasium.register(
-        "Education-v0", f"{module}:EducationGymEnv", vector_entry_point=f"{module}:EducationVectorEnv"
-    )
+    one, many = "torchedu.envs.gym:EducationGymEnv", "torchedu.envs.gym:EducationVectorEnv"
+    gymnasium.register("Education-v0", one, vector_entry_point=many)
     for name in __getattr__("task_names")():
-        entries = {"entry_point": "TaskGymEnv", "vector_entry_point": "TaskVectorEnv"}
-        paths: Any = {key: f"torchedu.tasks.gym:{kind}" for key, kind in entries.items()}
-        gymnasium.register(name, kwargs={"scenario": name}, **paths)
+        gymnasium.register(name, one, vector_entry_point=many, kwargs={"scenario": name})
 
 
 if importlib.util.find_spec("gymnasium") is not None:

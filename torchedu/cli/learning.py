@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import shlex
 from argparse import Namespace
 
 from torchedu.cli import options
@@ -10,6 +11,7 @@ from torchedu.cli.reporting import say_opening, write_reports
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
 from torchedu.policies.run_folders import BUDGET, FORMULA, NEAREST, REPORT, WORKBOOK
+from torchedu.policies.runs import Run
 from torchedu.policies.settings import PlanSettings, PPOSettings
 from torchedu.policies.training import planning, train
 from torchedu.reports.plain_words import share_kept
@@ -19,33 +21,41 @@ from torchedu.support import distributed
 
 
 def run_train(arguments: Namespace) -> None:
-    scenario = options.scenario(arguments)
+    scenario = options.task_or_scenario(arguments)
     defaults = PPOSettings.paper_recipe() if arguments.paper_recipe else PPOSettings()
-    settings = dataclasses.replace(
-        defaults, **options.given(arguments, "steps", "seed", "num_envs", "learning_rate")
-    )
-    flags = options.given(arguments, "device", "resume", "overwrite", "tensorboard")
+    names = "steps", "seed", "num_envs", "learning_rate", "simulator", "school_rewards"
+    settings = dataclasses.replace(defaults, **options.given(arguments, *names))
+    flags = options.given(arguments, "device", "engine", "resume", "overwrite", "tensorboard")
     with progress_bar("Training") as update:
         run = train(scenario, arguments.out, settings, on_progress=update, **flags)
+    _conclude(run)
+
+
+def _conclude(run: Run) -> None:
     if distributed.is_leader():
         write_learning_curve(run)
     for last in run.read_metrics()[-1:]:
-        say(
-            f"{last['steps']:,.0f} steps in {last['seconds']:.1f} s. Gain on validation episodes: "
-            f"{last['validation_gain']:+.4f}."
-        )
+        say(f"{last['steps']:,.0f} steps in {last['seconds']:.1f} s.")
+        if "validation_gain" in last:
+            say(f"Gain on validation episodes: {last['validation_gain']:+.4f}.")
     say(f"Saved the policy in {run.folder}")
+    if run.task is not None:
+        say(f"Next: torchedu score --task {run.task} --policy {shlex.quote(str(run.folder))}")
 
 
 def run_plan(arguments: Namespace) -> None:
-    scenario = options.scenario(arguments)
+    scenario = options.task_or_scenario(arguments)
     given = options.given(arguments, "mode", "seed", "iterations", "learning_rate", "formula", "poor_gain")
     settings = PlanSettings(**given, bounds=dict(map(_bound, arguments.bound)) or None)
+    flags = options.given(arguments, "device", "overwrite", "engine")
     with contextlib.ExitStack() as stack:
         with progress_bar("Planning") as update:
             run = stack.enter_context(
-                planning(scenario, arguments.out, settings, arguments.device, arguments.overwrite, update)
+                planning(scenario, arguments.out, settings, on_progress=update, **flags)
             )
+        if isinstance(scenario, str):  # a task has a score, and no budget table
+            stack.close()
+            return _conclude(run)
         scenario = run.scenario() if settings.poor_gain else scenario
         write_learning_curve(run)
         evaluation, opening = write_reports(scenario, {"plan": run.folder}, run.folder, arguments)

@@ -101,6 +101,12 @@ def _parser() -> argparse.ArgumentParser:
             "--budget", metavar="N", help="a total such as 2.5B, or a change from today's such as +300M"
         )
 
+    def add_problem(command: argparse.ArgumentParser) -> None:
+        tasks = ", ".join(task_names())
+        command.add_argument("--task", metavar="T", help=f"in place of a scenario, one of {tasks}")
+        command.add_argument("--engine", metavar="E", help="auto (the default), fused, tensor or compiled")
+        add_budget(command)
+
     def add_column(command: argparse.ArgumentParser) -> None:
         command.add_argument(
             "--column",
@@ -155,8 +161,19 @@ def _parser() -> argparse.ArgumentParser:
     add_budget(report)
 
     train = add("train", "learning", "Train a policy by PPO.", out="the run folder")
-    train.add_argument("--steps", type=_count, help="simulated years (default: 400000)")
-    train.add_argument("--num-envs", type=_count, help="the most regions simulated together (default: 200)")
+    add_problem(train)
+    train.add_argument("--steps", type=_count, help="simulated years (default: 400000 on the paper's region)")
+    train.add_argument(
+        "--num-envs", type=_count, help="regions simulated together (default: 200 on the paper's region)"
+    )
+    train.add_argument(
+        "--simulator", choices=["sampled", "relaxed"], help="default: relaxed if anchored, else sampled"
+    )
+    train.add_argument(
+        "--school-rewards",
+        action=argparse.BooleanOptionalAction,
+        help="give each school its own reward (default: if anchored)",
+    )
     train.add_argument("--learning-rate", type=float, help="default: 0.01")
     train.add_argument(
         "--paper-recipe", action="store_true", help="the paper's observation, network and settings"
@@ -181,7 +198,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=LOW:HIGH",
         help="the range of a formula's parameter or weight; repeatable",
     )
-    add_budget(plan)
+    add_problem(plan)
     plan.add_argument(
         "--poor-gain",
         type=float,

@@ -9,6 +9,7 @@ from torchedu.errors import InputError, suggestion
 from torchedu.scenario.loading import load_scenario, parse_value
 from torchedu.scenario.readers.region import COLUMNS
 from torchedu.scenario.schema import Scenario
+from torchedu.tasks.definitions import get_task
 
 
 def split_assignment(text: str, flag: str) -> tuple[str, str]:
@@ -29,15 +30,27 @@ def overrides(arguments: Namespace) -> dict[str, Any]:
     return parse_overrides(arguments.set)
 
 
+def task_or_scenario(arguments: Namespace) -> str | Scenario:
+    if arguments.task is None:
+        return scenario(arguments)
+    if arguments.scenario != "paper" or arguments.set or arguments.budget:
+        raise InputError("A task is a fixed problem, so --task goes without --scenario, --set and --budget.")
+    return get_task(arguments.task).name
+
+
 def scenario(arguments: Namespace) -> Scenario:
     loaded = load_scenario(arguments.scenario, overrides(arguments))
-    total = budget(arguments, sum(loaded.current_funding) or loaded.budgets[0])
-    return loaded if total is None else load_scenario(loaded, {"government.budget": total})
+    return with_budget(loaded, getattr(arguments, "budget", None))
 
 
-def budget(arguments: Namespace, today: float | None) -> float | None:
+def with_budget(scenario: Scenario, budget: str | None) -> Scenario:
+    """`scenario` with a `budget` in the form of `--budget`: a total such as "2.5B", or a change, "+300M"."""
+    total = parse_budget(budget, sum(scenario.current_funding) or scenario.budgets[0])
+    return scenario if total is None else load_scenario(scenario, {"government.budget": total})
+
+
+def parse_budget(text: str | None, today: float | None) -> float | None:
     """--budget as a total. With a sign it is a change from `today`, and it may end in k, M or B."""
-    text = getattr(arguments, "budget", None)
     if text is None:
         return None
     match = re.fullmatch(

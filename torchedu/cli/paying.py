@@ -32,7 +32,7 @@ def run_pay(arguments: Namespace) -> None:
     other = Formula.load(arguments.against) if arguments.against else None
     payees = payees_for(filter(None, (formula, other)), arguments.table, options.columns(arguments), files)
     today, money = todays_amounts(payees), Money(payees.currency or "")
-    budget = options.budget(arguments, None if today is None else sum(today))
+    budget = options.parse_budget(arguments.budget, None if today is None else sum(today))
     payroll = pay_on(payees, formula, budget)
     against = (
         None if other is None else pay_on(payees, other, budget if other.parsed.solves else None).amounts

@@ -12,8 +12,8 @@ from torchedu.policies.rules import RULES
 from torchedu.reports.tables import results_table
 from torchedu.scenario.household_types import describe_types
 from torchedu.studies.evaluation import Evaluation, evaluate
+from torchedu.studies.scoring import score
 from torchedu.support import distributed
-from torchedu.tasks.scoring import score
 
 
 def run_score(arguments: Namespace) -> None:

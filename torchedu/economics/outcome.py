@@ -45,8 +45,9 @@ class Schools(NamedTuple):
     pooled_quality: Tensor  # [B] of one imaginary school with every pupil and the whole budget
     first_enrollment: Tensor  # [B, K] before year 0, which no action has touched
     need: Tensor | None  # [B, K]
-    rolls: Tensor | None = None  # [B, K] the enrollment trend's factor, if there is a trend
-    taxes: LocalTaxes | None = None  # in an aid region, where `funding` is the aid
+    rolls: Tensor | None  # [B, K] the enrollment trend's factor, if there is a trend
+    taxes: LocalTaxes | None  # in an aid region, where `funding` is the aid
+    counted: Tensor  # [B, K] the pupils whom the objective counts
 
 
 class Outcome(NamedTuple):

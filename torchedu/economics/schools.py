@@ -26,9 +26,15 @@ def initial_schools(p: Parameters, totals: Tensor) -> Schools:
     pooled = (quality * enrollment).sum(1) / enrollment.sum(1)
     rolls = None if p.rolls is None else torch.ones_like(enrollment)
     taxes = todays_taxes(p, len(totals)) if p.scenario.is_aid_region else None
+    first, counted = enrollment.clone(), _counted(pupils, enrollment)
     return Schools(
-        quality, enrollment, peers, allocation, funding, pooled, enrollment.clone(), need, rolls, taxes
+        quality, enrollment, peers, allocation, funding, pooled, first, need, rolls, taxes, counted
     )
+
+
+def _counted(pupils: Group, enrollment: Tensor) -> Tensor:
+    """An empty school counts for nothing, unless every school is empty."""
+    return torch.where((pupils.number > NOBODY).any(1, keepdim=True), pupils.number, enrollment)
 
 
 def peer_ability(p: Parameters, schools: Schools, pupils: Group) -> Tensor:
@@ -74,12 +80,13 @@ def teach(
     inputs = SchoolYear(last.quality, enrollment, spending / enrollment, peers, need)
     quality = adjust(p, last.quality, economics.production(p, inputs))
 
-    counted = torch.where(has_pupils.any(1, keepdim=True), pupils.number, enrollment)
+    counted = _counted(pupils, enrollment)
     welfare = economics.objective(p, inputs._replace(quality=quality, pupils=counted))
     pooled = _pooled_quality(p, economics, last, inputs._replace(pupils=counted), budget, rolls)
     allocation = shares if cost is budget else funding / budget
+    first = last.first_enrollment
     schools = Schools(
-        quality, enrollment, peers, allocation, funding, pooled, last.first_enrollment, need, rolls, taxes
+        quality, enrollment, peers, allocation, funding, pooled, first, need, rolls, taxes, counted
     )
     churn = (shares - last_shares).abs().sum(1) / 2 * (last_shares.sum(1) > 0)
     outcome = Outcome(welfare, welfare, churn, collided, schools, sorting, drawn)

@@ -8,15 +8,21 @@ import numpy as np
 import torch
 
 from torchedu.economics.blocks import Blocks
+from torchedu.envs.dynamics import Dynamics, task_dynamics
 from torchedu.envs.episodes import Episodes
 from torchedu.errors import InputError, suggestion
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.simulation.actions import summing_to_one
 from torchedu.simulation.model import Model
+from torchedu.simulation.observation import observation_shapes
 from torchedu.simulation.simulators import SampledSimulator
+from torchedu.tasks.definitions import is_task
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _FRAME = 240, 480  # pixels
+_OPTIONS = ("device", "metrics", "school_rewards")
+_TASK_OPTIONS = ("cost_weight", *_OPTIONS)
+_SCENARIO_OPTIONS = ("scenario", "action", "control_variate", "blocks", "engine", *_OPTIONS)
 
 
 class Regions:
@@ -29,7 +35,7 @@ class Regions:
         self.model = episodes.simulator.model
         self.render_mode = render_mode
         self.scale = scale
-        limit, shape = np.finfo(np.float32).max, episodes.observation_shapes()["observation"]
+        limit, shape = np.finfo(np.float32).max, observation_shapes(self.model)["observation"]
         self.observation_space = gymnasium.spaces.Box(-limit, limit, shape)
         self.action_space = gymnasium.spaces.Box(
             0.0 if episodes.action == "shares" else -1.0, 1.0, (self.model.num_schools,)
@@ -70,7 +76,7 @@ class Regions:
         return info
 
     def info_of(self, row: int) -> dict[str, Any]:
-        return self.info(lambda name, values: {name: float(values[row])})
+        return self.info(lambda name, values: {name: values[row] if values.ndim > 1 else float(values[row])})
 
     def _tensor(self, values: np.ndarray | None) -> Any:
         return None if values is None else torch.from_numpy(np.array(values)).to(self.model.device)
@@ -93,30 +99,27 @@ class Regions:
         return "\n".join([f"Year {int(state.year[row])}", *lines])
 
 
-def regions_of_scenario(
-    num_envs: int,
-    render_mode: str | None,
-    scenario: ScenarioSource = "paper",
-    action: str = "box",
-    control_variate: float = 0.0,
+def make_regions(num_envs: int, render_mode: str | None, source: ScenarioSource, **options: Any) -> Regions:
+    """Of a task, by its name, or of a scenario. The `options` are those of `gymnasium.make`."""
+    known = _TASK_OPTIONS if is_task(source) else _SCENARIO_OPTIONS
+    if unknown := sorted(options.keys() - known):
+        raise InputError(
+            f"This env has no option '{unknown[0]}'.{suggestion(unknown[0], known)} "
+            f"It has {', '.join(known)}."
+        )
+    scale = options.pop("control_variate", 0.0)
+    dynamics = task_dynamics(str(source), **options) if is_task(source) else _of_scenario(source, **options)
+    return Regions(Episodes(dynamics, num_envs, None), render_mode, scale)
+
+
+def _of_scenario(
+    scenario: ScenarioSource,
     device: str = "cpu",
     blocks: Blocks | None = None,
     engine: str | None = None,
-    metrics: bool = False,
-    **unknown: Any,
-) -> Regions:
-    refuse_unknown(
-        unknown, ["scenario", "action", "control_variate", "device", "blocks", "engine", "metrics"]
-    )
-    simulator = SampledSimulator(Model.build(scenario, device, blocks=blocks, engine=engine))
-    return Regions(Episodes(simulator, num_envs, None, action, metrics=metrics), render_mode, control_variate)
-
-
-def refuse_unknown(options: dict[str, Any], known: list[str]) -> None:
-    for name in options:
-        raise InputError(
-            f"This env has no option '{name}'.{suggestion(name, known)} It has {', '.join(known)}."
-        )
+    **options: Any,
+) -> Dynamics:
+    return Dynamics(SampledSimulator(Model.build(scenario, device, blocks=blocks, engine=engine)), **options)
 
 
 def _bars(quality: np.ndarray, pupils: np.ndarray, share: np.ndarray) -> np.ndarray:

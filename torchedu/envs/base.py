@@ -1,10 +1,11 @@
 """`Episodes` behind TorchRL's interface."""
 
 import copy
-import inspect
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from tensordict import TensorDict, TensorDictBase
 from tensordict.nn import TensorDictModuleBase
@@ -12,11 +13,13 @@ from torch import Tensor
 from torchrl.data import Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase, TransformedEnv
 
+from torchedu.envs.calling import Caller, takes_named_tensors
 from torchedu.envs.episodes import Episodes, Progress
 from torchedu.envs.specs import Box, Simplex
 from torchedu.errors import InputError
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
+from torchedu.simulation.observation import observation_shapes
 from torchedu.support.batching import map_tensors, tensors_in, with_tensors
 from torchedu.support.devices import resolve_device
 from torchedu.support.randomness import SendableGenerator, derive_seed
@@ -52,7 +55,8 @@ class BatchedEnv(EnvBase):
 
     def _make_specs(self) -> None:
         batch, place = self.batch_size, {"device": self.device, "dtype": self.model.dtype}
-        shapes = self._episodes.observation_shapes() | dict.fromkeys(self._episodes.figure_names(), (1,))
+        figures = self._episodes.dynamics.figure_shapes()
+        shapes = observation_shapes(self.model) | {key: shape or (1,) for key, shape in figures.items()}
         self.observation_spec = Composite(
             {key: Unbounded((*batch, *shape), **place) for key, shape in shapes.items()},
             shape=batch,
@@ -88,12 +92,11 @@ class BatchedEnv(EnvBase):
 
     def _output(self, **extra: Tensor) -> TensorDictBase:
         done = self._episodes.done()[:, None]
-        figures = {name: figure[:, None] for name, figure in self._episodes.figures().items()}
-        entries = {**self._episodes.observe(), **figures, "done": done, "terminated": done.clone(), **extra}
+        entries = {**self._episodes.shown(), "done": done, "terminated": done.clone(), **extra}
         return TensorDict(entries, self.batch_size, device=self.device)
 
     def rollout(self, max_steps: int, policy: Any = None, *arguments: Any, **options: Any) -> TensorDictBase:
-        """As in TorchRL, but a policy of one argument may also return the action, as for `evaluate`.
+        """As in TorchRL, but it also takes any policy that `evaluate` does.
 
         The shares of a policy from `load_policy` are converted if the action is a box.
         """
@@ -108,6 +111,10 @@ class BatchedEnv(EnvBase):
             "actions": self._action_generator.get_state(),
             "state": [tensor.detach().clone() for tensor in tensors_in(progress.state)],
         }
+
+    def load_state_dict(self, state_dict: Any, *arguments: Any, **options: Any) -> Any:
+        """A `Collector` saves nothing of a bare env, and loads that nothing back. The env stays as it is."""
+        return super().load_state_dict(state_dict or self.state_dict(), *arguments, **options)
 
     def set_extra_state(self, saved: dict[str, Any]) -> None:
         template = self._episodes.start() if saved["state"] else None
@@ -126,7 +133,7 @@ class BatchedEnv(EnvBase):
         place = resolve_device(device)
         if place != self.model.device:
             episodes = self._episodes = copy.copy(self._episodes)
-            episodes.simulator = episodes.simulator.to(place)
+            episodes.dynamics = dataclasses.replace(episodes.dynamics, simulator=episodes.simulator.to(place))
             episodes.progress = map_tensors(
                 lambda x: x.to(place) if isinstance(x, Tensor) else x, episodes.progress
             )
@@ -154,20 +161,34 @@ def rollout_of_any_policy(
     base = innermost(env)
     if getattr(policy, "gives_shares", False) and base._episodes.action != "shares":
         options["trust_policy"], policy = True, _setting_action(policy, base.as_action)
-    elif policy is not None and not isinstance(policy, TensorDictModuleBase) and _takes_one_mapping(policy):
-        options["trust_policy"], policy = True, _setting_action(policy, lambda action: action)
+    elif not (policy is None or isinstance(policy, TensorDictModuleBase) or takes_named_tensors(policy)):
+        options["trust_policy"], policy = True, _in_any_form(policy, base._episodes.action)
     years = EnvBase.rollout(env, max_steps, policy, *arguments, **options)
     base._episodes.simulator.check()
     return years
 
 
-def _takes_one_mapping(policy: Any) -> bool:
-    return len(inspect.signature(getattr(policy, "forward", policy)).parameters) == 1
+def _in_any_form(policy: Any, kind: str) -> Any:
+    """Gives `policy` the tensordict itself, or else what `Caller` finds that it wants."""
+    caller, form = Caller(policy, kind), []
+
+    def first_call(tensordict: TensorDictBase) -> Any:
+        try:
+            result = policy(tensordict)
+            form.append(policy)
+        except Caller.MISFITS:
+            form.append(lambda data: caller(dict(data.items())))
+            result = form[0](tensordict)
+        return result
+
+    return _setting_action(lambda data: (form[0] if form else first_call)(data), lambda action: action)
 
 
 def _setting_action(policy: Any, convert: Callable[[Tensor], Tensor]) -> Any:
     def act(tensordict: TensorDictBase) -> TensorDictBase:
         result = policy(tensordict)
+        if isinstance(result, np.ndarray):
+            result = torch.tensor(result, device=tensordict.device)
         return tensordict.set("action", convert(result)) if isinstance(result, Tensor) else result
 
     return act

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchedu.economics.blocks import Blocks
 from torchedu.economics.outcome import Outcome
 from torchedu.envs.base import BatchedEnv
+from torchedu.envs.dynamics import Dynamics
 from torchedu.envs.episodes import Episodes
 from torchedu.errors import InputError
 from torchedu.scenario.loading import ScenarioSource
@@ -53,6 +54,8 @@ class EducationEnv(OpenEnv):
             pupil goes as its exponential. Zero is the enrollment rule, and a point outside is clipped.
             Two schools can then differ by 7.4 times. "wide-box" doubles the exponent, for 55 times.
         metrics: each step also gives the year's metrics, under the key "metrics".
+        school_rewards: each step also gives "school_reward" [B, K], each school's part of the change in
+            welfare since last year.
         fused: False is `engine="tensor"`.
         first_episode: the number of the first row's first episode.
         device, dtype, blocks, engine: as for `Model.build`.
@@ -72,11 +75,11 @@ class EducationEnv(OpenEnv):
         blocks: Blocks | None = None,
         engine: str | None = None,
         metrics: bool = False,
+        school_rewards: bool = False,
     ) -> None:
         model = Model.build(scenario, device, dtype, blocks=blocks, engine=engine)
-        super().__init__(
-            Episodes(SampledSimulator(model, fused), num_envs, seed, action, first_episode, metrics=metrics)
-        )
+        dynamics = Dynamics(SampledSimulator(model, fused), action, metrics, school_rewards)
+        super().__init__(Episodes(dynamics, num_envs, seed, first_episode))
 
 
 class RelaxedEducationEnv(OpenEnv):
@@ -109,6 +112,7 @@ class RelaxedEducationEnv(OpenEnv):
         blocks: Blocks | None = None,
         engine: str | None = None,
         metrics: bool = False,
+        school_rewards: bool = False,
         compile: bool = False,
     ) -> None:
         if start is not None and len(start.year) != num_envs:
@@ -116,13 +120,6 @@ class RelaxedEducationEnv(OpenEnv):
         model = Model.build(scenario, device, dtype, blocks=blocks, engine=engine).with_parameters(
             **(parameters or {})
         )
-        super().__init__(
-            Episodes(
-                RelaxedSimulator(model, sampled_demography, compile=compile),
-                num_envs,
-                seed,
-                action,
-                origin=start,
-                metrics=metrics,
-            )
-        )
+        simulator = RelaxedSimulator(model, sampled_demography, compile=compile)
+        dynamics = Dynamics(simulator, action, metrics, school_rewards)
+        super().__init__(Episodes(dynamics, num_envs, seed, origin=start))

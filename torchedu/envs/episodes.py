@@ -4,6 +4,7 @@ An episode is fixed by a seed and a number. Row i of B plays the episodes first 
 so no two rows ever play the same one, even when they are reset at different times.
 """
 
+import functools
 import operator
 import secrets
 import warnings
@@ -12,18 +13,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchedu.economics.census import enrolled
-from torchedu.economics.metrics import METRICS
 from torchedu.economics.outcome import Outcome
-from torchedu.economics.parameters import Parameters
+from torchedu.envs.dynamics import Dynamics
 from torchedu.errors import DataWarning, InputError
-from torchedu.simulation.actions import box_to_shares, payments_as_shares, require_known, shares_to_box
 from torchedu.simulation.growth import GrowthWatch
-from torchedu.simulation.model import year_metrics
-from torchedu.simulation.observation import observation_sizes, observe
 from torchedu.simulation.simulators import RelaxedSimulator, Simulator
 from torchedu.simulation.state import State
 from torchedu.support.batching import choose_rows, map_tensors, reads_are_free
+from torchedu.support.derivatives import is_in_backward_pass, on_values
 from torchedu.support.randomness import as_episodes_of
 
 # The seeds whose episodes some env of this process has played over and over, as training does.
@@ -39,7 +36,7 @@ class Progress(NamedTuple):
     outcome: Outcome | None = None  # of the last step
     latest_year: int = 0  # no row is past this year; knowing that spares most steps a read of the device
     resets: int = 0  # since the seed was set
-    figures: dict[Any, Tensor] | None = None  # [B] each, of the last step; zero in a row that did not move
+    figures: dict[Any, Tensor] | None = None  # of the last step; zero in a row that did not move
 
 
 class Episodes:
@@ -50,25 +47,25 @@ class Episodes:
     """
 
     progress: Progress
-    shares_seeds_with_evaluate = True
 
     def __init__(
-        self,
-        simulator: Simulator,
-        num_envs: Any,
-        seed: int | None,
-        action: str,
-        first: int = 0,
-        origin: State | None = None,
-        metrics: bool = False,
+        self, dynamics: Dynamics, num_envs: Any, seed: int | None, first: int = 0, origin: State | None = None
     ) -> None:
         if isinstance(num_envs, bool) or not hasattr(num_envs, "__index__") or num_envs < 1:
             raise InputError(f"num_envs should be a whole number from 1 (got {num_envs!r}).")
-        self.simulator, self.rows, self.action = simulator, operator.index(num_envs), require_known(action)
-        simulator.require_room_for(self.rows)
-        self.first, self._origin, self.metrics, self._watch = first, origin, metrics, GrowthWatch()
+        self.dynamics, self.rows = dynamics, operator.index(num_envs)
+        dynamics.simulator.require_room_for(self.rows)
+        self.first, self._origin, self._watch = first, origin, GrowthWatch()
         self.progress = Progress(0, torch.empty(0))
         self.set_seed(seed)
+
+    @property
+    def simulator(self) -> Simulator:
+        return self.dynamics.simulator
+
+    @property
+    def action(self) -> str:
+        return self.dynamics.action
 
     def set_seed(self, seed: int | None) -> None:
         """Running episodes go on, and each row's next one is its first of this seed."""
@@ -81,7 +78,8 @@ class Episodes:
         seed, numbers = self.progress.seed, self.progress.next_episode
         if self._origin is not None and isinstance(self.simulator, RelaxedSimulator):
             origin = map_tensors(lambda tensor: tensor.to(self.simulator.model.device), self._origin)
-            return self.simulator.start_from(origin, seed, numbers)
+            is_relaxed = origin.households is None
+            return origin if is_relaxed else self.simulator.start_from(origin, seed, numbers)
         return self.simulator.reset(numbers, seed)
 
     def reset(self, mask: Tensor | None = None, seed: int | None = None) -> None:
@@ -116,34 +114,24 @@ class Episodes:
         state, outcome = map_tensors(Tensor.detach, (self.progress.state, self.progress.outcome))
         self.progress, self._watch = self.progress._replace(state=state, outcome=outcome), GrowthWatch()
 
-    def observation_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {key: (size,) for key, size in observation_sizes(self.simulator.model).items()}
-
-    def figure_names(self) -> list[Any]:
-        """Of what a step reports beside its reward. A pair of names is a nested key."""
-        model = self.simulator.model
-        names = [name for name, metric in METRICS.items() if metric.applies(model.scenario)]
-        return [
-            ("metrics", name) for name in dict.fromkeys([*names, *model.economics.metrics]) if self.metrics
-        ]
-
     def figures(self) -> dict[Any, Tensor]:
         if self.progress.figures is not None:
             return self.progress.figures
-        return {name: self.simulator.model.amenity.new_zeros(self.rows) for name in self.figure_names()}
+        like = self.simulator.model.amenity
+        return {
+            key: like.new_zeros(self.rows, *shape) for key, shape in self.dynamics.figure_shapes().items()
+        }
 
     def as_action(self, shares: Tensor) -> Tensor:
         """The action that gives budget `shares`."""
-        if self.action == "shares":
-            return shares
-        state = self._running_state()
-        pupils, p = self._pupils(state)
-        if shares.ndim == 3:
-            shares = payments_as_shares(shares, p.budget_in(state.year), self.action)
-        return shares_to_box(shares, pupils, p, self.action)
+        return shares if self.action == "shares" else self.dynamics.as_action(self._running_state(), shares)
 
     def observe(self) -> dict[str, Tensor]:
-        return observe(self.simulator.model, self._running_state())
+        return self.dynamics.observe(self._running_state())
+
+    def shown(self) -> dict[Any, Tensor]:
+        """All that a TorchRL policy can read: the observation, and the last step's figures [B, n]."""
+        return self.observe() | {key: figure.view(self.rows, -1) for key, figure in self.figures().items()}
 
     def done(self) -> Tensor:
         """[B] which rows have reached the horizon."""
@@ -160,47 +148,44 @@ class Episodes:
             self._watch = GrowthWatch()
         else:
             state, numbers = choose_rows(mask, self.start(), now.state), now.next_episode + mask * self.rows
-            figures = map_tensors(lambda figure: torch.where(mask, 0, figure), now.figures)
-        if now.resets >= 3 and self.shares_seeds_with_evaluate:
+            figures = _zero_outside(~mask, now.figures)
+        if now.resets >= 3 and self.simulator.model.task is None:
             TRAINED_SEEDS.add(now.seed)
         return Progress(now.seed, numbers, state, now.outcome, int(state.year.max()), now.resets + 1, figures)
 
     def _stepped(self, action: Tensor, mask: Tensor | None) -> tuple[Progress, Tensor]:
         model, now, state = self.simulator.model, self.progress, self._running_state()
+        if is_in_backward_pass():
+            raise InputError(
+                "The env was stepped during a backward pass, as torch.utils.checkpoint does. It has moved on "
+                "since, so it would replay other years. Checkpoint the pure `step` of a simulator."
+            )
         if now.latest_year >= model.horizon:
             running = ~self.done()
             if not (running if mask is None else running | ~mask).all():
                 message = "An episode that has ended was stepped. It stands still until it is reset."
                 warnings.warn(message, DataWarning, stacklevel=3)
             mask = running if mask is None else running & mask
-        if self.action != "shares":
-            given, action = action, box_to_shares(action, *self._pupils(state), self.action)
-            if now.latest_year == 0 and reads_are_free(given):
-                _warn_if_shares(given.detach(), self.action)
+        given, action = action, self.dynamics.as_shares(state, action)
+        if self.action != "shares" and now.latest_year == 0 and reads_are_free(given):
+            on_values(functools.partial(_warn_if_shares, self.action), given)
         # Every row is simulated, so one that stands still gets a valid action, and its result is dropped.
         if mask is not None and getattr(action, "shape", None) == state.schools.quality.shape:
             action = torch.where(mask[:, None], action, 1 / model.num_schools)
-        following, outcome, reward, figures = self._play(state, action)
+        following, outcome, reward, figures = self.dynamics.play(state, action)
         self._watch.add_year(action, outcome.reward)
         if mask is not None:
             following = choose_rows(mask, following, state)
-            reward, figures = map_tensors(lambda x: torch.where(mask, x, 0), (reward, figures))
+            reward, figures = _zero_outside(mask, (reward, figures))
         year = now.latest_year + 1
         return now._replace(state=following, outcome=outcome, latest_year=year, figures=figures), reward
 
-    def _play(self, state: State, shares: Tensor) -> tuple[State, Outcome, Tensor, dict[Any, Tensor]]:
-        """A year of every row, with its reward and its figures."""
-        following, outcome = self.simulator.step(state, shares)
-        metrics = year_metrics(self.simulator.model, outcome) if self.metrics else {}
-        figures = {("metrics", name): value.detach().clone() for name, value in metrics.items()}
-        return following, outcome, outcome.reward.clone(), figures
 
-    def _pupils(self, state: State) -> tuple[Tensor, Parameters]:
-        p = self.simulator.model.parameters_with(state.drawn)
-        return enrolled(p, state.totals, p.rolls_in(state.year)).number, p
+def _zero_outside(mask: Tensor, figures: Any) -> Any:
+    return choose_rows(mask, figures, map_tensors(torch.zeros_like, figures))
 
 
-def _warn_if_shares(action: Tensor, kind: str) -> None:
+def _warn_if_shares(kind: str, action: Tensor) -> None:
     if action.shape[1] > 1 and ((action > 0).all(1) & ((action.sum(1) - 1).abs() < 1e-6)).all():
         message = (
             f"This env has action='{kind}', but it was given positive numbers that sum to one. If they are "

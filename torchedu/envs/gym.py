@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from torchedu.envs.arrays import RENDER_MODES, Regions, regions_of_scenario
+from torchedu.envs.arrays import RENDER_MODES, make_regions
 from torchedu.errors import InputError
 from torchedu.scenario.loading import ScenarioSource
 
@@ -26,13 +26,12 @@ class EducationGymEnv(gymnasium.Env):
     """One region; `gymnasium.make("torchedu:Education-v0")`."""
 
     metadata: ClassVar[dict[str, Any]] = _METADATA  # type: ignore[misc]
-    _make_regions: Any = staticmethod(regions_of_scenario)
     _seeded_from: np.random.Generator | None = None
 
     def __init__(
         self, scenario: ScenarioSource = "paper", render_mode: str | None = None, **options: Any
     ) -> None:
-        regions: Regions = self._make_regions(1, render_mode, scenario, **options)
+        regions = make_regions(1, render_mode, scenario, **options)
         self._regions, self.render_mode = regions, render_mode
         self.observation_space, self.action_space = regions.observation_space, regions.action_space
 
@@ -55,7 +54,6 @@ class EducationVectorEnv(VectorEnv):
     """`num_envs` regions in one batch; `gymnasium.make_vec`."""
 
     metadata: ClassVar[dict[str, Any]] = {**_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
-    _make_regions: Any = staticmethod(regions_of_scenario)
     _seeded_from: np.random.Generator | None = None
 
     def __init__(
@@ -75,7 +73,7 @@ class EducationVectorEnv(VectorEnv):
             )
         if max_episode_steps is not None and not max_episode_steps >= 1:
             raise InputError(f"max_episode_steps should be at least 1 (got {max_episode_steps}).")
-        regions: Regions = self._make_regions(num_envs, render_mode, scenario, **options)
+        regions = make_regions(num_envs, render_mode, scenario, **options)
         self._regions, self._mode, self._limit = regions, modes[autoreset_mode], max_episode_steps or np.inf
         self.metadata = {**self.metadata, "autoreset_mode": self._mode}  # type: ignore[misc]
         self.num_envs, self.render_mode = regions.episodes.rows, render_mode

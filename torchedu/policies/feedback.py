@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from torchedu.errors import NumericalError
-from torchedu.policies.networks import FIXED_FEATURES, SharedPolicy, require_finite
+from torchedu.policies.networks import SharedPolicy, require_finite
 from torchedu.policies.settings import PlanSettings
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observe
-from torchedu.simulation.simulators import RelaxedSimulator
+from torchedu.simulation.simulators import task_simulator
 from torchedu.simulation.state import State
 from torchedu.support.batching import choose_rows, map_tensors
 from torchedu.support.randomness import derive_seed, seeded
@@ -60,8 +60,10 @@ class FeedbackLearner:
         memory.require_memory(model, needed, "A gradient through this scenario")
         # A large region averages over many schools, so fewer episodes give as good a gradient.
         affordable = memory.rows_within(1.5e7, memory.sampled_bytes(model), settings.episodes)
+        if model.task is not None and model.task.is_relaxed:
+            affordable = settings.episodes
         self._episodes = memory.rows_within(6e8, needed, affordable)
-        self._simulator = RelaxedSimulator(model, sampled_demography=True)
+        self._simulator = task_simulator(model, sampled_demography=True)
         self._random = random.Random(derive_seed(settings.seed, "planning"))
         self._state = self._new_episodes()
 
@@ -78,7 +80,7 @@ class FeedbackLearner:
     def _blurred(self, features: Tensor) -> Tensor:
         """Else the network knows each school by its fixed features, and goes astray in another region."""
         noise = torch.zeros_like(features)
-        noise[..., FIXED_FEATURES].normal_(0, _BLUR, generator=self._noise)
+        noise[..., self.policy.features.fixed_columns].normal_(0, _BLUR, generator=self._noise)
         return features + noise
 
     def _play_window(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -93,7 +95,7 @@ class FeedbackLearner:
         for year in range(years):
             features.append(self.policy.features(observe(model, state)))
             tilts.append(self.policy.network(features[-1]))
-            shares = require_finite(self.policy.tilted(features[-1], tilts[-1]))
+            shares = require_finite(self.policy.features.shares(features[-1], tilts[-1]))
             state, outcome = self._simulator.step(state, shares)
             total = total + discount**year * (outcome.reward * running[year]).sum()
         gradient = torch.stack(torch.autograd.grad(total, tilts))

@@ -18,7 +18,8 @@ from torchedu.policies.run_folders import MANIFEST
 from torchedu.policies.runs import Run
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.simulation.actions import require_known
-from torchedu.simulation.model import Model
+from torchedu.simulation.model import Model, model_of
+from torchedu.tasks.definitions import get_task
 
 PolicySource = str | os.PathLike[str] | Formula | Run | Callable[..., Any]
 
@@ -36,34 +37,38 @@ def load_policy(
     action: str = "shares",
     blocks: Blocks | None = None,
     network: nn.Module | None = None,
+    task: str | None = None,
 ) -> Acting:
     """A module from an observation to budget shares, for `simulate`, `env.rollout` or `Collector`.
 
     Args:
         source: a rule's name; a `Formula`, its file or its name; a run or its folder; or your own function,
             module, `TensorDictModule` or Stable-Baselines3 model. A function may work in NumPy.
-        scenario: where it is to act. Given a `Model`, the policy takes its device and type.
+        scenario: where it is to act, which may be a task's name. Given a `Model`, the policy takes its
+            device and type.
         action: "box" if your own policy was made for that kind of action.
         network: for a run of your own network, one of the same design. It is given the run's weights.
+        task: the one on which your own policy was made. It is then shown that task's features, in any
+            region that has them. A run knows its own.
         device, blocks: as for `Model.build`.
     """
     if isinstance(source, Acting):
         return source
-    model = scenario if isinstance(scenario, Model) else Model.build(scenario, device, blocks=blocks)
+    model = scenario if isinstance(scenario, Model) else model_of(scenario, device, blocks=blocks)
     if is_own(source):
-        return OwnPolicy(source, model, require_known(action))
+        return OwnPolicy(source, model, require_known(action), None if task is None else get_task(task))
     if isinstance(source, Formula):
-        return FormulaPolicy(source, model)
+        return FormulaPolicy(source, model.without_task())
     if isinstance(source, Run):
         return source.policy(model, network)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A policy should be a name, a path or a callable (got {source!r:.60}).")
     if isinstance(source, str) and source in RULES:
-        return Rule(RULES[source](model), model)
+        return Rule(RULES[source](model.without_task()), model.without_task())
     # A run folder called "today" was a policy before the formula of that name was.
     is_run = source not in SHIPPED and (Path(source) / MANIFEST).is_file()
     if not is_run and (source in NAMED or Path(source).is_file()):
-        return FormulaPolicy(Formula.load(source), model)
+        return FormulaPolicy(Formula.load(source), model.without_task())
     if not Path(source).is_dir():
         raise InputError(
             f"Policy '{source}' is not a rule ({', '.join(RULES)}), a formula ({', '.join(NAMED)} or a "

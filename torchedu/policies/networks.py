@@ -1,92 +1,28 @@
 """The learned policies. Each maps an observation to budget shares [B, K]."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from torchedu.errors import NumericalError
 from torchedu.policies.acting import Acting
+from torchedu.policies.features import Features, features_for, shares_of_todays_aid
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import PAPER_KEYS, Observation
 
-NUM_FEATURES = 15
-FIXED_FEATURES = slice(8, 10)  # a district's amenity and size, which never change within a region
 WIDTH = 32
 
 
-class SchoolFeatures(nn.Module):
-    """A module from an observation to [B, K, 16], for a network that all schools share.
+class SchoolNetwork(nn.Module):
+    """A number for each school [..., K], from its features and their mean over schools. It starts at zero.
 
-    The first 15 describe a school against the others, and vary by about one. The last is the logarithm of its
-    share of pupils, or in an aid region of today's aid. Saved networks depend on these, so changing them
-    needs a new run format.
+    It stays within `bound` of the mean over schools.
     """
 
-    district_weights: Tensor
-    fixed: Tensor
-    todays_aid: Tensor | None
-
-    def __init__(self, model: Model) -> None:
+    def __init__(self, features: int, bound: float = math.inf) -> None:
         super().__init__()
-        units = model.catchment * model.capacity
-        homes = units.sum(1)
-        # A school without a zone is described by the whole region, at the size of the mean district.
-        units = torch.where(homes[:, None] > 0, units, model.capacity / (homes > 0).sum())
-        weights = (units / units.sum(1, keepdim=True)).T
-        size = (units.sum(1) / units.sum(1).mean()).log()
-        self.register_buffer("district_weights", weights, persistent=False)
-        self.register_buffer("fixed", torch.stack([size, model.amenity.detach() @ weights]), persistent=False)
-        self.register_buffer("todays_aid", _shares_of_todays_aid(model), persistent=False)
-        self.horizon, self.school_years = model.horizon, model.scenario.population.school_years
-
-    def forward(self, observation: Observation) -> Tensor:
-        pupils = observation["enrollment"].clamp_min(0.5)
-        quality = observation["quality"]
-        year = observation["year"]
-        share = pupils / pupils.sum(-1, keepdim=True)
-        last = observation["last_allocation"]
-        size, amenity = (row.expand_as(share) for row in self.fixed)
-        if "amenity" in observation:
-            amenity = observation["amenity"] @ self.district_weights
-        by_district = (observation[key] @ self.district_weights for key in ("occupancy", "income", "ability"))
-        occupancy, income, ability = by_district
-        relative = torch.stack(
-            [
-                5 * (share.log() - size),
-                10 * quality,
-                10 * observation["peers"],
-                2 * torch.where(last.sum(-1, keepdim=True) > 0, (last / share + 0.01).log(), 0),
-                3 * observation["entrants"] * self.school_years / pupils,
-                10 * occupancy,
-                5 * income,
-                10 * ability,
-                3 * amenity,
-                size,
-            ],
-            -1,
-        )
-        relative = (relative - relative.mean(-2, keepdim=True)).asinh()
-        regional = [
-            5 * (quality.mean(-1, keepdim=True) - 0.5),
-            5 * (occupancy.mean(-1, keepdim=True) - 0.7),
-            2 * year / self.horizon - 1,
-            (-year / 3).exp(),
-            ((year - self.horizon) / 3).exp(),
-        ]
-        joined = torch.cat([relative, torch.stack(regional, -1).expand(*share.shape, -1)], -1)
-        untilted = share if self.todays_aid is None else self.todays_aid.expand_as(share)
-        return torch.cat([joined, untilted.log()[..., None]], -1)
-
-
-def _shares_of_todays_aid(model: Model) -> Tensor | None:
-    """In an aid region a policy tilts these [K], as a box action does. Elsewhere it tilts the pupils."""
-    return model.initial_allocation.detach().clamp_min(1e-12) if model.scenario.is_aid_region else None
-
-
-class SchoolNetwork(nn.Module):
-    """A number for each school [..., K], from its features and their mean over schools. It starts at zero."""
-
-    def __init__(self, features: int = NUM_FEATURES) -> None:
-        super().__init__()
+        self.bound = bound
         self.embed = nn.Linear(features, WIDTH)
         self.own, self.others = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH, bias=False)
         self.head = nn.Linear(WIDTH, 1)
@@ -96,23 +32,23 @@ class SchoolNetwork(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         hidden = nn.functional.silu(self.embed(features[..., : self.embed.in_features]))
         hidden = nn.functional.silu(self.own(hidden) + self.others(hidden.mean(-2, keepdim=True)))
-        return self.head(hidden)[..., 0]
+        output = self.head(hidden)[..., 0]
+        if self.bound == math.inf:
+            return output
+        # Nothing holds the mean in place, so it would drift to the bound and take every school with it.
+        return self.bound * ((output - output.mean(-1, keepdim=True)) / self.bound).tanh()
 
 
 class SharedPolicy(Acting):
     """Tilts the baseline's shares by one network that all schools share. Untrained, it keeps them."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, features: Features | None = None) -> None:
         super().__init__(model)
-        self.features, self.network = SchoolFeatures(model), SchoolNetwork()
+        self.features = features_for(model) if features is None else features
+        self.network = SchoolNetwork(self.features.width, self.features.bound)
 
     def shares(self, features: Tensor) -> Tensor:
-        return self.tilted(features, self.network(features))
-
-    @staticmethod
-    def tilted(features: Tensor, tilts: Tensor) -> Tensor:
-        """The shares [..., K] in which each school gets the baseline's times exp(`tilts`)."""
-        return (features[..., -1] + tilts).softmax(-1)
+        return self.features.shares(features, self.network(features))
 
     def act(self, observation: Observation) -> Tensor:
         return self.shares(self.features(observation))
@@ -158,7 +94,7 @@ class Schedule(Acting):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.log_weights = nn.Parameter(torch.zeros(model.horizon, model.num_schools))
-        self.register_buffer("todays_aid", _shares_of_todays_aid(model), persistent=False)
+        self.register_buffer("todays_aid", shares_of_todays_aid(model), persistent=False)
 
     def act(self, observation: Observation) -> Tensor:
         year = observation["year"][..., 0].long().clamp_max(len(self.log_weights) - 1)

@@ -24,7 +24,7 @@ _DIVERGED_LOSS = 0.05
 
 
 class Planner:
-    """Iterate over it to optimise. `policy` is the best so far on sampled validation episodes."""
+    """Iterate over it to optimise. `policy` is the best so far on validation episodes."""
 
     def __init__(self, model: Model, settings: PlanSettings) -> None:
         self.settings, self.model = settings.resolved(), model
@@ -74,9 +74,7 @@ class ScheduleLearner:
         memory.require_memory(model, needed, "A gradient through this scenario")
         self.policy, self.steps = Schedule(model).to(model.device, model.dtype), 0
         self._simulator, self._rate = RelaxedSimulator(model, second_order=False), settings.learning_rate
-        self._episodes = memory.rows_within(
-            6e8, needed, settings.episodes if model.scenario.draws_parameters else 1
-        )
+        self._episodes = memory.rows_within(6e8, needed, settings.episodes if model.draws_parameters else 1)
         self._seed = settings.seed
         self._optimiser = torch.optim.Adam(
             self.policy.parameters(), betas=(0.8, 0.95), eps=1e-10, maximize=True
@@ -100,7 +98,7 @@ def relaxed_return(model: Model, policy: Policy, episodes: int = 16) -> float:
     Where episodes draw their parameters, it is the mean over the first `episodes` that `evaluate` plays.
     """
     simulator = RelaxedSimulator(model)
-    start = simulator.reset(episodes if model.scenario.draws_parameters else 1)
+    start = simulator.reset(episodes if model.draws_parameters else 1)
     return float(discounted_return(simulator, policy, start).mean())
 
 

@@ -1,6 +1,7 @@
 """Everything around a PPO loop: its sizes and seeds, its networks, validation, and the run folder."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import time
@@ -9,38 +10,36 @@ from pathlib import Path
 from typing import Any, Self
 
 import torch
-from tensordict.nn import TensorDictModule
 from torch import Tensor, nn
+from torchrl.envs import RewardScaling, TransformedEnv
 
 from torchedu.economics.blocks import Blocks
+from torchedu.envs.base import BatchedEnv
+from torchedu.envs.dynamics import Dynamics
+from torchedu.envs.episodes import Episodes
+from torchedu.envs.transforms import ControlVariate
 from torchedu.errors import InputError, NumericalError
 from torchedu.policies.acting import OwnPolicy
-from torchedu.policies.networks import PaperPolicy, SchoolNetwork, SharedPolicy, paper_network
+from torchedu.policies.features import features_for
+from torchedu.policies.ppo_networks import Learner
+from torchedu.policies.recognition import as_shared
 from torchedu.policies.run_folders import CHECKPOINT, sole_writer
-from torchedu.policies.runs import Run
+from torchedu.policies.runs import EARLIER_PPO, Run
 from torchedu.policies.settings import PPOSettings
 from torchedu.policies.validation import Validation, is_due
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.simulation import memory
 from torchedu.simulation.actions import require_known
-from torchedu.simulation.model import Model
-from torchedu.simulation.observation import observation_sizes
+from torchedu.simulation.model import model_of
+from torchedu.simulation.simulators import task_simulator
 from torchedu.support import distributed
 from torchedu.support.randomness import derive_seed, seeded
+from torchedu.tasks.definitions import warn_if_part_of_a_task
 
 Record = dict[str, float]
 
 _VALIDATIONS = 8  # points on the learning curve
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
-
-
-class Dirichlet(torch.distributions.Dirichlet):
-    """The distribution over budget shares, for a `ProbabilisticActor`. It is scored on its mean."""
-
-    @property
-    def deterministic_sample(self) -> Tensor:
-        """TorchRL would take the mode, which is a vertex or NaN at low concentrations."""
-        return self.mean
 
 
 class PPORun:
@@ -50,12 +49,13 @@ class PPORun:
 
     Attributes:
         model, settings, run: what is being trained, how, and where.
-        num_envs, seed, first_episode: for this process's env.
+        num_envs, seed, first_episode: of this process's env, which `make_env` builds.
         weights_seed: for networks of your own; it is the same in every process.
-        describe: a `TensorDictModule` from the observation to "features".
-        concentration, critic: modules from "features" to the Dirichlet's "concentration", and to
-            "state_value".
-        networks: holds the parameters of both. These four are for a loop that has no networks of its own.
+        features: a module from the observation to [B, K, features.width + 1], whose last column is the log
+            of the baseline's share. `features.shares(those, tilts)` gives budget shares.
+        describe: the same as a `TensorDictModule` that sets "features".
+        concentration, critic: modules from "features" to a Dirichlet's "concentration", and to
+            "state_value". `networks` holds their parameters. They are for a loop that has none of its own.
         minibatches: how many updates to make in each pass over an iteration's years.
     """
 
@@ -75,15 +75,28 @@ class PPORun:
     ) -> None:
         if resume and overwrite:
             raise InputError("Use either --resume or --overwrite, not both.")
-        model = self.model = Model.build(scenario, device, blocks=blocks, engine=engine)
-        settings = self.settings = settings or PPOSettings()
+        model = self.model = model_of(scenario, device, blocks=blocks, engine=engine)
+        if model.task is None:
+            warn_if_part_of_a_task(model.scenario)
+        settings, earlier = settings or PPOSettings(), Run.latest(out) if resume else None
+        is_old = earlier is not None and earlier.manifest["format_version"] < 4
+        if is_old:
+            settings = dataclasses.replace(settings.as_given(), **EARLIER_PPO)  # type: ignore[arg-type]
+        settings = self.settings = settings.resolved(model)
+        self._blocks = blocks
         self._out, self._resume, self._overwrite = Path(out), resume, overwrite
         self._tensorboard, self._on_progress = tensorboard, on_progress
 
         ranks = distributed.world_size()
         # Small budgets and large regions get fewer environments, so that enough updates remain.
         envs = min(settings.num_envs, max(settings.steps // (20 * model.horizon), 1))
-        self.num_envs = memory.rows_within(1e9, memory.sampled_bytes(model), max(envs // ranks, 1))
+        room = 1e9 if envs <= 200 else min(memory.device_bytes(model.device) / 4, 2e10)
+        each = (
+            memory.sampled_bytes(model)
+            if settings.simulator == "sampled"
+            else memory.gradient_bytes(model, 1)
+        )
+        self.num_envs = memory.rows_within(room, each, max(envs // ranks, 1))
         self._steps = self.num_envs * ranks * model.horizon
         self._iterations = max(settings.steps // self._steps, 1)
         # A batch that was cut down still gets several updates an epoch.
@@ -93,15 +106,35 @@ class PPORun:
 
         self.weights_seed, self._own_action = derive_seed(settings.seed, "weights"), ""
         with seeded(self.weights_seed, model.device):
-            self.policy, concentration, critic = _networks(model, settings)
-        self.networks = nn.ModuleDict({"policy": self.policy, "critic": critic}).to(model.device, model.dtype)
-        keys = list(observation_sizes(model))
-        describe = _Call(
-            self.policy.features, lambda features, *values: features(dict(zip(keys, values, strict=True)))
+            self.learner = Learner(model, settings, features_for(model, "school" if is_old else None))
+        self.policy, self.networks = self.learner.policy, self.learner.networks
+        self.features, self.describe = self.policy.features, self.learner.describe
+        self.concentration, self.critic = self.learner.concentration, self.learner.joint_critic
+
+    def make_env(self) -> TransformedEnv:
+        """This process's env, on the simulator and with the rewards that the settings ask for.
+
+        Its action is budget shares. Under `settings.school_rewards` a step also gives "school_reward", and
+        a scenario's funding limits are lifted. They bind again whenever the policy is validated or scored.
+        """
+        model, settings, origin = self.model, self.settings, None
+        if settings.school_rewards and model.task is None:
+            # A school at a limit earns nothing by its tilt but is still charged for it, so it would sink.
+            model = model.without_limits()
+        simulator = task_simulator(model, settings.simulator == "relaxed")
+        if settings.simulator == "relaxed" and model.scenario.anchored and model.task is None:
+            # Anchoring each new draw of the uncertain keys would take longer than playing it.
+            origin = simulator.reset(self.num_envs, self.seed)
+        dynamics = Dynamics(simulator, "shares", school_rewards=bool(settings.school_rewards))
+        env = TransformedEnv(
+            BatchedEnv(Episodes(dynamics, self.num_envs, self.seed, self.first_episode, origin))
         )
-        self.describe = TensorDictModule(describe, keys, ["features"])
-        self.concentration = TensorDictModule(concentration, ["features"], ["concentration"])
-        self.critic = TensorDictModule(critic, ["features"], ["state_value"])
+        if settings.control_variate and model.task is None:  # a task has its own
+            env.append_transform(ControlVariate())
+        if settings.school_rewards:  # brought to a size that a critic can fit
+            scale = model.num_schools * (100 if model.task is None else 100 / model.task.reward_scale)
+            env.append_transform(RewardScaling(0, scale, in_keys=["school_reward"]))
+        return env
 
     def __enter__(self) -> Self:
         arguments = self._out, self.model.scenario, self.settings
@@ -112,9 +145,9 @@ class PPORun:
             distributed.on_leader(lambda: stack.enter_context(sole_writer(self._out)))
             self.run = distributed.on_leader(
                 lambda: (
-                    Run.resume(*arguments, self.model.blocks)
+                    Run.resume(*arguments, self._blocks, self.model.task)
                     if self._resume
-                    else Run.create(*arguments, self._overwrite, self.model.blocks)
+                    else Run.create(*arguments, self._overwrite, self._blocks, self.model.task)
                 )
             )
             self._checkpoint = distributed.on_leader(self.run.load_checkpoint)
@@ -127,7 +160,9 @@ class PPORun:
     def __exit__(self, kind: Any, *details: Any) -> None:
         with self._stack:
             if kind is None and not self.run.finished:
-                facts = {"action": self._own_action} if self._own_action else {}
+                facts: dict[str, Any] = {"action": self._own_action} if self._own_action else {}
+                if self._own_action:
+                    facts |= as_shared(OwnPolicy(self.policy, self.model, self._own_action), self.model)
                 distributed.on_leader(
                     lambda: self.run.finish(self.policy, processes=distributed.world_size(), **facts)
                 )
@@ -242,32 +277,6 @@ class PPORun:
                 f"{self.run.folder / CHECKPOINT} is damaged: its tensors do not fit the learner."
             ) from None
         return distributed.on_leader(self.run.read_metrics)[: self._done]
-
-
-class _Call(nn.Module):
-    """A function as a module that owns the parameters of `owner`."""
-
-    def __init__(self, owner: nn.Module, function: Callable[..., Tensor]) -> None:
-        super().__init__()
-        self.owner, self.function = owner, function
-
-    def forward(self, *inputs: Tensor) -> Tensor:
-        return self.function(self.owner, *inputs)
-
-
-def _networks(model: Model, settings: PPOSettings) -> tuple[SharedPolicy | PaperPolicy, nn.Module, nn.Module]:
-    """The policy, and the modules that map its features to concentrations and to a value."""
-    if settings.architecture == "paper":
-        paper = PaperPolicy(model)
-        return paper, _Call(paper, PaperPolicy.concentration), paper_network(model, 1, 1.0)
-    shared, total = SharedPolicy(model), settings.concentration * model.num_schools
-    # Far below one, a Dirichlet draws exact zeros, whose log-probability is infinite.
-    concentration = _Call(shared, lambda policy, features: (total * policy.shares(features)).clamp_min(0.5))
-    return (
-        shared,
-        concentration,
-        _Call(SchoolNetwork(), lambda network, features: network(features).mean(-1, keepdim=True)),
-    )
 
 
 @contextlib.contextmanager

@@ -22,8 +22,9 @@ from torchedu.errors import DataWarning, InputError
 from torchedu.formulas.formula import Formula
 from torchedu.policies import run_folders
 from torchedu.policies.acting import Acting, OwnPolicy
+from torchedu.policies.features import features_for
 from torchedu.policies.formula import FormulaPolicy
-from torchedu.policies.networks import ARCHITECTURES
+from torchedu.policies.networks import ARCHITECTURES, SharedPolicy
 from torchedu.policies.run_folders import CHECKPOINT, DRAFT, FORMULA, MANIFEST, METRICS, SCENARIO, WEIGHTS
 from torchedu.policies.settings import PlanSettings, PPOSettings
 from torchedu.scenario.loading import load_scenario, save_scenario, scenario_toml
@@ -32,8 +33,11 @@ from torchedu.simulation.actions import require_known
 from torchedu.simulation.model import Model
 from torchedu.support.files import write_atomically, write_records
 from torchedu.support.randomness import seeded
+from torchedu.tasks.definitions import Task, get_task
 
-FORMAT_VERSION = 3  # holds scenario format 3, and formulas of format 1 or 2
+FORMAT_VERSION = 4
+# The settings that PPO had no choice of before format 4.
+EARLIER_PPO = {"simulator": "sampled", "school_rewards": False}
 # PPO reads none of these, but for the last in an anchored region. An earlier release stored others.
 _UNREAD = ("region.table", "region.currency", "region.unscored", "households.capitalisation")
 
@@ -66,6 +70,7 @@ class Run:
         settings: PPOSettings | PlanSettings,
         overwrite: bool = False,
         blocks: Blocks | None = None,
+        task: Task | None = None,
     ) -> Self:
         """Start a run. Under `overwrite` it is a draft in a subfolder, until `finish` moves it into place."""
         folder = Path(folder)
@@ -86,6 +91,7 @@ class Run:
             "method": "ppo" if isinstance(settings, PPOSettings) else settings.mode,
             "settings": dataclasses.asdict(settings),
             "blocks": (blocks or Blocks()).names(),
+            **({} if task is None else {"task": task.name}),
             "versions": versions(),
             "scenario_sha256": _text_digest(scenario_toml(scenario).encode()),
             "finished": False,
@@ -116,22 +122,30 @@ class Run:
         return cls(path.parent, manifest)
 
     @classmethod
+    def latest(cls, folder: str | os.PathLike[str]) -> Self | None:
+        """The run that was last started in `folder`, which may be a draft; None if there is none."""
+        places = (Path(folder) / DRAFT, Path(folder))
+        return next((cls.open(place) for place in places if (place / MANIFEST).exists()), None)
+
+    @classmethod
     def resume(
         cls,
         folder: str | os.PathLike[str],
         scenario: Scenario,
         settings: PPOSettings,
         blocks: Blocks | None = None,
+        task: Task | None = None,
     ) -> Self:
         """Reopen a run with the same scenario and settings, or start one if nothing was saved yet."""
-        folder = Path(folder)
-        run_folders.complete_replacement(folder)
-        if not (folder / MANIFEST).exists():
-            return cls.create(folder, scenario, settings, blocks=blocks)
-        run = cls.open(folder / DRAFT if (folder / DRAFT / MANIFEST).exists() else folder)
-        if not run.finished and not (run.folder / SCENARIO).exists():
-            return cls.create(folder, scenario, settings, overwrite=True, blocks=blocks)
-        saved = {"settings": run.manifest["settings"], "blocks": run.blocks, **run.scenario().model_dump()}
+        run_folders.complete_replacement(Path(folder))
+        run = cls.latest(folder)
+        if run is None or (not run.finished and not (run.folder / SCENARIO).exists()):
+            return cls.create(folder, scenario, settings, run is not None, blocks, task)
+        if run.task != (task and task.name):
+            raise InputError(f"Cannot resume {folder}: it was started on {run.task or 'a scenario'}.")
+        unrecorded = EARLIER_PPO | {"discount": scenario.government.discount}
+        saved = {"settings": unrecorded | run.manifest["settings"], "blocks": run.blocks}
+        saved |= run.scenario().model_dump()
         given = {"settings": dataclasses.asdict(settings), "blocks": (blocks or Blocks()).names()}
         for section, values in (given | scenario.model_dump()).items():
             earlier, values = saved.get(section, {}), values
@@ -158,6 +172,11 @@ class Run:
         """The name of the user's function for each block that the run replaced."""
         return self.manifest.get("blocks", {})
 
+    @property
+    def task(self) -> str | None:
+        """The name of the RL task that the run was made on, if any."""
+        return self.manifest.get("task")
+
     def scenario(self) -> Scenario:
         """The scenario that the run was made on."""
         path = self.folder / SCENARIO
@@ -177,7 +196,7 @@ class Run:
         """The log, a record for each iteration."""
         path = self.folder / METRICS
         try:
-            lines = path.read_text().splitlines() if path.exists() else []
+            lines = path.read_text("utf-8-sig").splitlines() if path.exists() else []
             return [{key: float(cell) for key, cell in row.items() if cell} for row in csv.DictReader(lines)]
         except (ValueError, TypeError) as error:
             raise InputError(f"{path} is damaged ({error}).") from None
@@ -215,6 +234,8 @@ class Run:
                 (name for name, kind in ARCHITECTURES.items() if isinstance(policy, kind)), "own"
             )
             facts |= {"architecture": architecture, "sha256": hashlib.sha256(data).hexdigest()}
+            if isinstance(policy, SharedPolicy):
+                facts["features"] = policy.features.kind
         self.manifest |= {"finished": True, **facts}
         self._write_manifest()
         (self.folder / CHECKPOINT).unlink(missing_ok=True)
@@ -228,15 +249,38 @@ class Run:
                 else "Plan again with --overwrite"
             )
             raise InputError(f"The run in {self.folder} did not finish. {command}.")
+        task = None if self.task is None else get_task(self.task)
+        model = model.without_task() if task is None else model
         self._require_blocks(model.blocks.names())
         architecture, saved = str(self.manifest.get("architecture")), self.scenario()
         if architecture == "formula":
             return FormulaPolicy(Formula.load(self.folder / FORMULA), model).requires_grad_(False)
-        if architecture == "own":
-            return self._own_policy(model, self.network if network is None else network)
+        weights = self._load_tensors(WEIGHTS, str(self.manifest.get("sha256")))
+        network = self.network if network is None else network
+        if architecture == "own" and (network is not None or "as_shared" not in self.manifest):
+            own = self._own_network(network, weights)
+            return OwnPolicy(own, model, require_known(str(self.manifest.get("action"))), task)
+        with seeded(0, model.device):
+            if architecture in ("shared", "own"):
+                features = features_for(model, str(self.manifest.get("features", "school")), task)
+                policy: Acting = SharedPolicy(model, features)
+            else:
+                policy = self._for_one_region(architecture, saved, model)
+        try:
+            if architecture == "own":
+                weights = {ours: weights[theirs] for ours, theirs in self.manifest["as_shared"].items()}
+            policy.load_state_dict(weights)
+        except (RuntimeError, KeyError, AttributeError, TypeError):
+            raise InputError(
+                f"{self.folder / WEIGHTS} is damaged: its tensors do not fit the policy."
+            ) from None
+        return policy.to(model.device, model.dtype).requires_grad_(False)
+
+    def _for_one_region(self, architecture: str, saved: Scenario, model: Model) -> Acting:
+        """An untrained policy of a kind that has weights for each school."""
         if architecture not in ARCHITECTURES:
             raise InputError(f"{self.folder / MANIFEST} is damaged: it names no known architecture.")
-        sizes = {} if architecture == "shared" else {"schools": (saved.num_schools, model.num_schools)}
+        sizes = {"schools": (saved.num_schools, model.num_schools)}
         if architecture == "paper":
             sizes["communities"] = saved.num_communities, model.num_communities
         if architecture == "schedule":
@@ -247,29 +291,21 @@ class Run:
                     f"The policy in {self.folder} is for {before} {what}, but this scenario has {now}."
                 )
         names, wanted = saved.region.school_names, model.scenario.region.school_names
-        if architecture != "shared" and names != wanted and set(names) == set(wanted):
+        if names != wanted and set(names) == set(wanted):
             raise InputError(f"The policy in {self.folder} lists the same schools in another order.")
-        with seeded(0, model.device):
-            policy = ARCHITECTURES[architecture](model)
-        try:
-            policy.load_state_dict(self._load_tensors(WEIGHTS, str(self.manifest.get("sha256"))))
-        except RuntimeError:
-            raise InputError(
-                f"{self.folder / WEIGHTS} is damaged: its tensors do not fit the policy."
-            ) from None
-        return policy.to(model.device, model.dtype).requires_grad_(False)
+        return ARCHITECTURES[architecture](model)
 
-    def _own_policy(self, model: Model, network: nn.Module | None) -> Acting:
+    def _own_network(self, network: nn.Module | None, weights: dict[str, Tensor]) -> nn.Module:
         if network is None:
             raise InputError(
                 f"The run in {self.folder} holds the weights of its author's own network, and no code. "
                 "In Python, build that network and call torchedu.load_policy(run, scenario, network=it)."
             )
         try:
-            network.load_state_dict(self._load_tensors(WEIGHTS, str(self.manifest.get("sha256"))))
+            network.load_state_dict(weights)
         except RuntimeError as error:
             raise InputError(f"The weights in {self.folder} do not fit this network. {error}") from None
-        return OwnPolicy(network, model, require_known(str(self.manifest.get("action"))))
+        return network
 
     def _require_blocks(self, given: dict[str, str]) -> None:
         if missing := [f"{block}={name}" for block, name in self.blocks.items() if block not in given]:

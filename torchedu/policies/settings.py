@@ -8,50 +8,126 @@ from typing import Any, Literal
 
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
+from torchedu.simulation.model import Model
 from torchedu.support.fields import validate
 
 _ITERATIONS = {"formula": 30, "feedback": 120, "schedule": 60}
+_MINIBATCHES = 8  # in an epoch, however large the batch
+
+
+class _Usual:
+    """A default that reads as the paper's region's number, and that `resolved` fits to another problem."""
+
+
+class _UsualCount(_Usual, int): ...
+
+
+class _UsualNumber(_Usual, float): ...
 
 
 @dataclass(frozen=True)
 class PPOSettings:
     """How `train` runs PPO. An iteration plays one episode in each of `num_envs` regions.
 
+    The defaults that are shown are for the paper's region on a CPU. A setting that is not given fits itself
+    to the problem and the device, as docs/learning.md describes.
+
     Attributes:
         steps: simulated years, rounded down to whole iterations.
         seed: of the weights, the exploration and the episodes, none of which `evaluate` plays.
         num_envs: over all processes together; fewer in a short run or a large region.
         epochs: passes over each iteration's years.
-        minibatch_size: years in one update.
+        minibatch_size: years in one update; by default an eighth of an iteration's.
         learning_rate: Adam's.
         anneal: the learning rate falls linearly to zero.
         gae_lambda: lambda of the advantage estimate.
         clip: epsilon of the clipped objective.
-        concentration: of the Dirichlet, for each school; less explores more.
+        concentration: less explores more. It is the inverse variance of the noise in a school's log funding.
         control_variate: learn from the reward less the welfare of one pooled school.
         architecture: "shared", one network for all schools, or "paper", a plain one.
+        simulator: "sampled" or "relaxed", to train on. "auto" is the relaxed one in an anchored region.
+        school_rewards: give each school its own advantage, from its part of the change in welfare. That
+            ignores what spills over through sorting, and any penalty. By default it is for anchored regions
+            without a penalty.
+        discount: gamma of the advantage estimate. By default it is the government's, or 0 under school
+            rewards in a real region.
     """
 
-    steps: int = 400_000
+    steps: int = _UsualCount(400_000)
     seed: int = 0
-    num_envs: int = 200
+    num_envs: int = _UsualCount(200)
     epochs: int = 4
-    minibatch_size: int = 1250
-    learning_rate: float = 0.01
+    minibatch_size: int = _UsualCount(1250)
+    learning_rate: float = _UsualNumber(0.01)
     anneal: bool = True
-    gae_lambda: float = 0.9
+    gae_lambda: float = _UsualNumber(0.9)
     clip: float = 0.2
-    concentration: float = 25.0
+    concentration: float = _UsualNumber(25.0)
     control_variate: bool = True
     architecture: Literal["shared", "paper"] = "shared"
+    simulator: Literal["auto", "sampled", "relaxed"] = "auto"
+    school_rewards: bool | None = None
+    discount: float | None = None
 
     def __post_init__(self) -> None:
         _require_positive(
             self, "steps", "num_envs", "epochs", "minibatch_size", "learning_rate", "clip", "concentration"
         )
         _require_one_of(self, "architecture", "shared", "paper")
-        if not 0 <= self.gae_lambda <= 1:
-            raise InputError(f"gae_lambda should lie between 0 and 1 (got {self.gae_lambda}).")
+        _require_one_of(self, "simulator", "auto", "sampled", "relaxed")
+        if self.school_rewards and self.architecture == "paper":
+            raise InputError(
+                "The paper's policy has one probability for all schools, so it needs one reward."
+            )
+        for name in ("gae_lambda", "discount"):
+            if not 0 <= (getattr(self, name) or 0) <= 1:
+                raise InputError(f"{name} should lie between 0 and 1 (got {getattr(self, name)}).")
+
+    def resolved(self, model: Model) -> "PPOSettings":
+        """These settings with every default filled in for `model`."""
+        scenario, government = model.scenario, model.scenario.government
+        is_penalised = (
+            government.stability_penalty or government.access_gap_penalty or model.economics.penalty
+        )
+        is_split = scenario.anchored and not is_penalised and self.architecture == "shared"
+        school_rewards = is_split if self.school_rewards is None else self.school_rewards
+        simulator: Any = self.simulator
+        if simulator == "auto":
+            simulator = "relaxed" if scenario.anchored else "sampled"
+
+        envs, episodes = 200, 400_000 / model.horizon
+        if scenario.anchored:  # an iteration has about as many schools' years in any region
+            envs = min(max(1400 // model.num_schools, 2), 32)
+            episodes = envs * (120 if model.task is None else 50)
+        elif model.task is not None:
+            envs, episodes = 128, 128 * 30
+        num_envs = self.num_envs
+        if isinstance(num_envs, _Usual):  # a GPU takes about as long for a large batch as for a small one
+            num_envs = min(envs * 32, 4096) if model.device.type == "cuda" else envs
+        usual: dict[str, Any] = {
+            "steps": round(episodes * max(num_envs / envs, 1) * model.horizon),
+            "num_envs": num_envs,
+            "minibatch_size": math.ceil(num_envs * model.horizon / _MINIBATCHES),
+        }
+        discount = government.discount
+        if scenario.anchored and school_rewards and model.task is None:
+            # Later years would credit a school with the families that it draws, and charge nobody for them.
+            discount = 0.0
+            usual |= {"learning_rate": 0.005, "concentration": 50.0}
+        elif scenario.anchored and school_rewards:
+            usual["gae_lambda"] = 0.5
+        filled = {name: x for name, x in usual.items() if isinstance(getattr(self, name), _Usual)}
+        filled |= {"simulator": simulator, "school_rewards": school_rewards}
+        return replace(
+            self.as_given(), **filled, discount=discount if self.discount is None else self.discount
+        )
+
+    def as_given(self) -> "PPOSettings":
+        """With the defaults as they read, which is how runs before format 4 took them."""
+        plain: dict[str, Any] = {
+            name: x.real for name, x in vars(self).items() if isinstance(x, _UsualCount | _UsualNumber)
+        }
+        return replace(self, **plain)
 
     @classmethod
     def paper_recipe(cls, steps: int = 200_000, seed: int = 0) -> "PPOSettings":

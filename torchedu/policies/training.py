@@ -21,10 +21,11 @@ from torchedu.policies.runs import Run
 from torchedu.policies.settings import PlanSettings, PPOSettings
 from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.scenario.schema import Scenario
-from torchedu.simulation.model import Model
+from torchedu.simulation.model import Model, model_of
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
 from torchedu.support import distributed
 from torchedu.support.files import write_csv
+from torchedu.tasks.definitions import get_task, is_task, warn_if_part_of_a_task
 
 Record = dict[str, float]
 # Called after each iteration with the share of the work that is done, and that iteration's record.
@@ -47,14 +48,15 @@ def train(
     """Train PPO into the folder `out`. Inside a `process_group`, training is data-parallel.
 
     Args:
-        scenario: a `Scenario`, a preset or a path.
+        scenario: a `Scenario`, a preset, a path or a task's name.
         resume: continue the interrupted run in `out`.
         overwrite: replace the run in `out`.
         tensorboard: log to `out/tensorboard` as well.
         on_progress: called after each iteration with the share that is done and the iteration's record.
         device, blocks, engine: as for `Model.build`.
     """
-    from torchedu.policies.ppo import PPORun, learn  # TorchRL is slow to import, and only this needs it
+    from torchedu.policies.ppo import learn  # TorchRL is slow to import, and only this needs it
+    from torchedu.policies.ppo_run import PPORun
 
     flags = {"resume": resume, "overwrite": overwrite, "tensorboard": tensorboard}
     with PPORun(
@@ -89,22 +91,29 @@ def planning(
     scenario: ScenarioSource,
     out: str | os.PathLike[str],
     settings: PlanSettings | None,
-    device: str | torch.device,
-    overwrite: bool,
-    on_progress: OnProgress | None,
+    device: str | torch.device = "auto",
+    overwrite: bool = False,
+    on_progress: OnProgress | None = None,
     blocks: Blocks | None = None,
     engine: str | None = None,
 ) -> Iterator[Run]:
     """`plan`, as a context in which to add files to the finished run before it replaces an earlier one."""
     if distributed.world_size() > 1:
         raise InputError("The planner runs in one process; start it without torchrun.")
-    scenario = as_scenario(scenario)
-    settings = _with_default_formula((settings or PlanSettings()).resolved(scenario.anchored), scenario)
+    task = get_task(scenario) if is_task(scenario) else None
+    given = as_scenario(scenario) if task is None else task.scenario
+    settings = (settings or PlanSettings()).resolved(given.anchored and task is None)
+    if task is not None and settings.mode == "formula":
+        raise InputError("A task's plan is a policy, and no formula. Use the mode 'feedback' or 'schedule'.")
+    settings = _with_default_formula(settings, given)
     # A formula's optimiser compares returns that differ in their sixth digit.
     dtype = torch.float64 if settings.mode == "formula" else torch.float32
-    planner = _planner(Model.build(scenario, device, dtype, blocks=blocks, engine=engine), settings)
+    model = model_of(given if task is None else task.name, device, dtype, blocks=blocks, engine=engine)
+    if task is None:
+        warn_if_part_of_a_task(given)
+    planner, scenario = _planner(model, settings), given
     with sole_writer(out):
-        run, records = Run.create(out, scenario, settings, overwrite, blocks), []
+        run, records = Run.create(out, scenario, settings, overwrite, blocks, task), []
         for record in planner:
             records.append(record)
             run.write_metrics(records)
@@ -113,7 +122,7 @@ def planning(
         model = planner.model
         if model.scenario is not scenario:  # a goal has set its budget
             run.replace_scenario(model.scenario)
-        if isinstance(planner.policy, Schedule):
+        if isinstance(planner.policy, Schedule) and task is None:
             _export_schedule(run.folder, model.central(), planner.policy)
         if isinstance(planner, FormulaPlanner) and scenario.region.spending is not None:
             nearest, explained = nearest_formula(model, planner.formula)

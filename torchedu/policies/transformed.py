@@ -1,5 +1,6 @@
 """Plays a policy through the transforms of the env that it was trained on."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import nn
 from torchrl.envs import Compose, TransformedEnv
 
 from torchedu.economics.outcome import Outcome
-from torchedu.envs.base import innermost
+from torchedu.envs.base import BatchedEnv, innermost
 from torchedu.envs.batched import OpenEnv
 from torchedu.envs.episodes import Episodes
 from torchedu.errors import InputError
@@ -16,20 +17,25 @@ from torchedu.policies.acting import evaluating
 from torchedu.simulation.simulators import Simulator
 
 
-def base_of(env: Any) -> OpenEnv:
-    env = innermost(env)
-    if not isinstance(env, OpenEnv):
+def episodes_of(env: Any, task: str | None = None) -> Episodes:
+    """Of the env under any transforms, which should be one of `task`, or else of a scenario."""
+    base = innermost(env)
+    if not isinstance(base, BatchedEnv):
         raise InputError(
-            f"env should be an EducationEnv, with or without transforms (got {type(env).__name__}). "
-            "Score a task's policy with torchedu.score."
+            f"env should be one of torchedu's TorchRL envs, with or without transforms "
+            f"(got {type(base).__name__})."
         )
-    return env
+    own = base.model.task and base.model.task.name
+    if own != task:
+        advice = f"of the task '{own}'. Use torchedu.score('{own}', policy, env=env)"
+        raise InputError(f"This env is {advice if own else 'of a scenario. Use torchedu.evaluate'}.")
+    return base._episodes
 
 
 def play_through(env: Any, policy: Any, simulator: Simulator, first: int, seed: int) -> Iterator[Outcome]:
     """The years of as many episodes from `first` as `env` has rows. `env` itself is left as it was."""
-    base = base_of(env)
-    inner = OpenEnv(Episodes(simulator, base.episodes.rows, seed, base.episodes.action, first))
+    base = innermost(env)._episodes
+    inner = OpenEnv(Episodes(dataclasses.replace(base.dynamics, simulator=simulator), base.rows, seed, first))
     twin = TransformedEnv(inner, Compose(*map(_frozen, _transforms(env)))).eval()
     weight = next(policy.parameters(), None) if isinstance(policy, nn.Module) else None
     data = twin.reset()

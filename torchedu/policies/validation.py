@@ -1,4 +1,6 @@
-"""Scores a policy in training on sampled episodes that neither training nor `evaluate` uses."""
+"""Scores a policy in training on episodes that neither training nor `evaluate` uses."""
+
+import dataclasses
 
 import torch
 
@@ -6,7 +8,7 @@ from torchedu.policies.loading import load_policy
 from torchedu.policies.rules import baseline_of
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
-from torchedu.simulation.simulators import Policy, SampledSimulator, discounted_return
+from torchedu.simulation.simulators import Policy, discounted_return, task_simulator
 from torchedu.support.randomness import derive_seed
 
 
@@ -17,9 +19,15 @@ def is_due(iteration: int, iterations: int, validations: int) -> bool:
 
 class Validation:
     def __init__(self, model: Model, seed: int) -> None:
-        self._simulator = SampledSimulator(model)
-        # A large region averages over more households, so it needs fewer episodes.
-        episodes = memory.rows_within(80_000, sum(model.scenario.region.capacity), 64)
+        if model.engine == "compiled":  # so few episodes would not repay compiling another size of batch
+            model = dataclasses.replace(model, engine="auto")
+        self._simulator = task_simulator(model, relaxed=model.scenario.anchored)
+        if model.task is not None:
+            episodes = 64
+        elif model.scenario.anchored:  # its uncertain keys matter far more than its households' luck
+            episodes = 8 if model.draws_parameters else 1
+        else:  # a large region averages over more households, so it needs fewer episodes
+            episodes = memory.rows_within(80_000, sum(model.scenario.region.capacity), 64)
         self._start = self._simulator.reset(episodes, derive_seed(seed, "validation"))
         self.baseline = self._mean_return(load_policy(baseline_of(model.scenario), model))
 

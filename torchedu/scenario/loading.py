@@ -158,6 +158,11 @@ def _read_file(path: Path) -> Sections:
         raise InputError(
             f"Scenario '{path}' is neither a preset ({', '.join(PRESETS)}) nor a file."
             + (suggestion(str(path), PRESETS) if not path.suffix else "")
+            + (
+                " The name of an RL task goes to --task or make_task."
+                if re.search(r"-v\d+$", path.name)
+                else ""
+            )
         )
     document = read_toml(path)
     if not document:

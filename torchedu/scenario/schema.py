@@ -20,6 +20,7 @@ from torchedu.support.fields import (
 )
 
 MAX_LEVELS = 100  # of one household trait, whose index is an int8
+LIMITS = ("min_per_pupil", "max_per_pupil", "max_yearly_cut")  # the keys of `government` that limit funding
 
 
 class TypeTable(Section):
@@ -88,7 +89,7 @@ class GovernmentSection(Section):
 
     @property
     def has_limits(self) -> bool:
-        return (self.min_per_pupil, self.max_per_pupil, self.max_yearly_cut) != (None,) * 3
+        return any(getattr(self, key) is not None for key in LIMITS)
 
 
 class PopulationSection(Section):

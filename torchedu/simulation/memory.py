@@ -1,5 +1,6 @@
 """Estimates a batch's memory, so that one that cannot fit is refused before anything is allocated."""
 
+import math
 import os
 
 import torch
@@ -29,14 +30,15 @@ def rows_within(budget: float, bytes_per_row: int, most: int) -> int:
     return max(min(int(budget // bytes_per_row), most), 1)
 
 
+def device_bytes(device: torch.device) -> float:
+    """All the memory of a device; infinite if the system does not tell."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+
+
 def require_memory(model: Model, needed: int, what: str) -> None:
-    if model.device.type == "cuda":
-        total = torch.cuda.get_device_properties(model.device).total_memory
-    elif hasattr(os, "sysconf"):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        return
-    if needed > total:
+    if needed > (total := device_bytes(model.device)):
         raise InputError(
             f"{what} would need about {needed / 1e9:,.1f} GB, and this device has {total / 1e9:,.1f} GB. "
             "Use fewer environments, a shorter horizon or a smaller region."

@@ -3,8 +3,9 @@
 A parameter gets its value in one of three ways, and a later way overrides an earlier one:
 
 1. Its central value is the scenario's, and is held in `Model.parameters`.
-2. Each episode may draw a value of its own, from `[uncertainty]` or under `region.redraw`. Drawn values
-   travel in the state, and `parameters_with` lays them over the central ones at the start of a year.
+2. Each episode may draw a value of its own, from `[uncertainty]`, under `region.redraw` or as its task
+   says. Drawn values travel in the state, and `parameters_with` lays them over the central ones at the
+   start of a year.
 3. A user may pin a value with `with_parameters`, usually to differentiate by it. It is then never drawn.
 
 An anchored region solves for the tastes that hold today still, once for the central values and again for
@@ -16,6 +17,7 @@ import dataclasses
 import os
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -28,11 +30,13 @@ from torchedu.economics.parameters import ROW_FIELDS, SCALARS, Parameters
 from torchedu.errors import DataWarning, InputError, suggestion
 from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.scenario.region import AMENITY_RANGE, QUALITY_RANGE
-from torchedu.scenario.schema import Scenario
+from torchedu.scenario.schema import LIMITS, Scenario
 from torchedu.simulation.anchoring import hold_today
+from torchedu.support.batching import map_tensors
 from torchedu.support.devices import at_full_precision, resolve_device
 from torchedu.support.forking import release_idle_threads_before_forks
 from torchedu.support.randomness import derive_seed, split_key, uniforms
+from torchedu.tasks.definitions import Dice, Task, charge_for_cost, get_task, is_task
 
 # What `with_parameters` can replace. The two keys that only steer the anchor are not read by a year.
 PARAMETERS = (
@@ -54,6 +58,7 @@ class Model:
         parameters: the central values. An episode may draw its own in their place.
         blocks: the user's own economics.
         engine: what moves sampled households.
+        task: the RL task whose draws and features it has, if any.
     """
 
     parameters: Parameters
@@ -61,6 +66,7 @@ class Model:
     engine: str
     economics: Economics
     _for_anchoring: Parameters  # in float64, and never pinned
+    task: Task | None = None
     _pinned: frozenset[str] = frozenset()  # set by `with_parameters`, so never drawn
     _draws: bool = True  # false after `central`
 
@@ -96,6 +102,35 @@ class Model:
         if scenario.anchored:
             exact = exact.with_values(hold_today(exact, economics))
         return cls(exact.to(dtype), blocks, engine_name(engine), economics, exact)
+
+    @classmethod
+    def of_task(
+        cls,
+        task: Task,
+        device: str | torch.device = "cpu",
+        dtype: torch.dtype = torch.float32,
+        *,
+        engine: str | None = None,
+        cost_weight: float = 0.0,
+    ) -> Self:
+        """The model of a task. If the task has a cost, `cost_weight` times that comes off the reward."""
+        model = cls.build(task.scenario, device, dtype, blocks=task.blocks, engine=engine)
+        economics = model.economics
+        if cost_weight and task.cost_limit is not None:
+            economics = dataclasses.replace(economics, penalty=partial(charge_for_cost, cost_weight))
+        return dataclasses.replace(model, task=task, economics=economics)
+
+    def without_task(self) -> Self:
+        """The task's scenario alone, which is all that a rule, a formula or a plain observation knows of."""
+        if self.task is None:
+            return self
+        return dataclasses.replace(self, task=None, blocks=Blocks(), economics=Economics())
+
+    def without_limits(self) -> Self:
+        """A copy in which no funding limit binds."""
+        government = self.scenario.government.model_copy(update=dict.fromkeys(LIMITS))
+        scenario = self.scenario.model_copy(update={"government": government})
+        return dataclasses.replace(self, parameters=self.parameters._replace(scenario=scenario))
 
     def with_parameters(self, **parameters: Tensor) -> Self:
         """A copy with some of `PARAMETERS` replaced, for instance by tensors that require gradients.
@@ -135,6 +170,9 @@ class Model:
                 raise InputError(f"{name} has values for {rows} regions, but {len(key)} are being simulated.")
         if not self._draws:
             return {}
+        if self.task is not None:
+            own = self.task.draw(self.parameters, Dice(key, self.task.is_scoring))
+            return self.unpinned(map_tensors(lambda values: values.to(self.dtype), own))
         ranges = {name.split(".")[1]: (*ends, 1) for name, ends in self.scenario.uncertainty.items()}
         if self.scenario.region.redraw:
             ranges["amenity"] = (*AMENITY_RANGE, self.num_communities)
@@ -178,6 +216,10 @@ class Model:
         if value is None or name not in ROW_FIELDS:
             return value
         return (value[:, 0] if name in SCALARS else value).squeeze(0)
+
+    @property
+    def draws_parameters(self) -> bool:
+        return self.scenario.draws_parameters or (self.task is not None and self.task.draws)
 
     @property
     def has_replaced_parameters(self) -> bool:
@@ -229,6 +271,23 @@ class Model:
     def budget_in(self, year: Tensor) -> Tensor:
         """The budget [B, 1] of `year` [B]."""
         return self.parameters.budget_in(year)
+
+
+def model_of(
+    source: ScenarioSource,
+    device: str | torch.device,
+    dtype: torch.dtype = torch.float32,
+    *,
+    blocks: Blocks | None = None,
+    engine: str | None = None,
+) -> Model:
+    """The model that a learner is given: a scenario's, or a task's with its cost at the reference's price."""
+    if not is_task(source):
+        return Model.build(source, device, dtype, blocks=blocks, engine=engine)
+    if blocks is not None:
+        raise InputError(f"The task '{source}' is fixed, so it takes no blocks.")
+    task = get_task(source)
+    return Model.of_task(task, device, dtype, engine=engine, cost_weight=task.stored["cost_price"])
 
 
 @at_full_precision

@@ -12,29 +12,34 @@ from torchedu.economics.schools import current_need, peer_ability
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import State
 from torchedu.support.devices import at_full_precision
+from torchedu.tasks.features import raw_features, standardised
 
 Observation = Mapping[str, Tensor]
 
 PAPER_KEYS = ("quality", "occupancy", "income", "ability", "entry_group")
 _JOINED = (*PAPER_KEYS, "enrollment", "entrants", "peers", "last_allocation", "year")
-ALL_KEYS = (*_JOINED, "observation", "last_enrollment", "pooled_welfare", "need", "amenity", "tax_base")
+_BY_COMMUNITY = ("occupancy", "income", "ability", "amenity")
+_ALWAYS = (*_JOINED, "observation", "last_enrollment", "pooled_welfare")
+ALL_KEYS = (*_ALWAYS, "need", "amenity", "tax_base", "schools")
 
 
-def observation_sizes(model: Model) -> dict[str, int]:
-    """The width of each tensor of an observation, in their order."""
-    scenario, communities = model.scenario, model.num_communities
-    extra = (
-        ["need"] * scenario.anchored
-        + ["amenity"] * scenario.region.redraw
-        + ["tax_base"] * scenario.is_aid_region
-    )
-    sizes = dict.fromkeys([*ALL_KEYS[:-3], *extra], model.num_schools) | {
-        "entry_group": 3,
-        "year": 1,
-        "pooled_welfare": 1,
+def observation_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    """The shape of each tensor of an observation after the batch, in their order."""
+    scenario, schools = model.scenario, model.num_schools
+    present = {
+        "need": scenario.anchored,
+        "amenity": scenario.region.redraw,
+        "tax_base": scenario.is_aid_region,
     }
-    sizes |= {key: communities for key in ("occupancy", "income", "ability", "amenity") if key in sizes}
-    return sizes | {"observation": sum(sizes[key] for key in (*_JOINED, *extra))}
+    extra = [key for key, is_present in present.items() if is_present]
+    sizes = dict.fromkeys([*_ALWAYS, *extra], schools) | {"entry_group": 3, "year": 1, "pooled_welfare": 1}
+    sizes |= {key: model.num_communities for key in _BY_COMMUNITY if key in sizes}
+    sizes["observation"] = sum(sizes[key] for key in (*_JOINED, *extra))
+    shapes: dict[str, tuple[int, ...]] = {key: (size,) for key, size in sizes.items()}
+    if model.task is not None:
+        features = len(model.task.features)
+        shapes |= {"observation": (schools * features,), "schools": (schools, features)}
+    return shapes
 
 
 @at_full_precision
@@ -76,9 +81,13 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
     joined = torch.cat(
         [value / scales[key] if key in scales else value for key, value in (observation | extra).items()], 1
     )
-    return observation | {
+    observation |= {
         "observation": joined,
         "last_enrollment": schools.enrollment.clone(),
         "pooled_welfare": schools.pooled_quality[:, None].clone(),
         **extra,
     }
+    if model.task is None or state.of_task is None:
+        return observation
+    features = raw_features(model.task.features, p, observation, state.of_task.last_quality)
+    return observation | standardised(model.task, features)

@@ -66,6 +66,7 @@ class Simulator:
         """
         self.check()
         key = self._keys(episodes, seed)
+        key = key if self.model.task is None else self.model.task.episode_keys(key)
         return first_year(self.model, self.engine, key, self.model.draw(key))
 
     @at_full_precision
@@ -202,6 +203,15 @@ class RelaxedSimulator(Simulator):
         return state._replace(
             key=key, households=with_new_futures(self.engine.sampled.samplers, households, key)
         )
+
+
+def task_simulator(model: Model, relaxed: bool = False, sampled_demography: bool = False) -> Simulator:
+    """The simulator that the flags ask for, unless the model's task has too many households to sample."""
+    if model.task is not None and model.task.is_relaxed:
+        return RelaxedSimulator(model)
+    if relaxed or sampled_demography:
+        return RelaxedSimulator(model, sampled_demography)
+    return SampledSimulator(model)
 
 
 def simulate(simulator: Simulator, policy: Policy, state: Any = None) -> Iterator[Outcome]:

@@ -28,6 +28,14 @@ class Households(NamedTuple):
         return self.age.clone().lt_(self.departure_age)
 
 
+class TaskMemory(NamedTuple):
+    """What an RL task keeps from year to year, for its features and its control variate."""
+
+    last_quality: Tensor  # [B, K]
+    shadow_quality: Tensor  # [B, K]
+    shadow_welfare: Tensor  # [B] of the last year
+
+
 class State(NamedTuple):
     """B regions as the government finds them when it allocates."""
 
@@ -44,7 +52,7 @@ class State(NamedTuple):
     masses: Tensor | None  # [B, ages, M, Y + E] on a relaxed one; the last age holds everyone past school
     key: Tensor  # [B] the episode's randomness
     drawn: dict[str, Tensor]  # the parameters [B, n] that the episode drew
-    of_task: dict[str, Tensor] | None = None  # what an RL task remembers from year to year
+    of_task: TaskMemory | None = None
 
     def sorting(self) -> Sorting:
         return Sorting(self.census, self.vacancies, self.prices, self.residual, self.iterations, self.totals)

@@ -6,9 +6,10 @@ from torch import Tensor
 from torchedu.economics.census import summarise
 from torchedu.economics.outcome import Outcome, Payments
 from torchedu.economics.schools import initial_schools, teach
+from torchedu.economics.shadow import shadow_year
 from torchedu.simulation.anchoring import todays_steady_state
 from torchedu.simulation.model import Model
-from torchedu.simulation.state import Engine, State
+from torchedu.simulation.state import Engine, State, TaskMemory
 
 
 def year(model: Model, engine: Engine, state: State, action: Tensor | Payments) -> tuple[State, Outcome]:
@@ -22,6 +23,9 @@ def year(model: Model, engine: Engine, state: State, action: Tensor | Payments) 
     if not p.scenario.anchored:
         state = engine.sort(p, state, economics.tastes_at(p, state.schools))
     outcome = teach(p, economics, state.schools, state.sorting(), action, state.year, state.drawn)
+    if state.of_task is not None:
+        shadow = shadow_year(p, economics, state.of_task.shadow_quality, outcome.schools, state.year)
+        state = state._replace(of_task=TaskMemory(state.schools.quality, *shadow))
     state = engine.turn_over(p, state._replace(year=state.year + 1, schools=outcome.schools))
     if p.scenario.anchored:
         state = engine.sort(p, state, economics.tastes_at(p, state.schools))
@@ -38,9 +42,12 @@ def first_year(model: Model, engine: Engine, key: Tensor, drawn: dict[str, Tenso
         prices = p.usual_prices.expand_as(prices).clone()
         vacancies += todays_steady_state(model.today(p), model.economics, len(key)).vacancies()
     totals = summarise(p, census)
+    schools, memory = initial_schools(p, totals), None
+    if model.task is not None:
+        memory = TaskMemory(schools.quality.clone(), schools.quality.clone(), prices.new_zeros(len(key)))
     return State(
         year=torch.zeros_like(key),
-        schools=initial_schools(p, totals),
+        schools=schools,
         census=census,
         totals=totals,
         prices=prices,
@@ -52,4 +59,5 @@ def first_year(model: Model, engine: Engine, key: Tensor, drawn: dict[str, Tenso
         masses=masses,
         key=key,
         drawn=drawn,
+        of_task=memory,
     )

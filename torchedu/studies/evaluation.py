@@ -27,6 +27,7 @@ from torchedu.simulation.simulators import SampledSimulator, discounted_return, 
 from torchedu.simulation.state import State
 from torchedu.support import distributed
 from torchedu.support.batching import map_tensors
+from torchedu.tasks.definitions import warn_if_part_of_a_task
 
 MOST_EPISODES = 10_000_000
 
@@ -149,6 +150,7 @@ def evaluate(
     if not hasattr(episodes, "__index__") or not 1 <= episodes <= MOST_EPISODES:
         raise InputError(f"episodes should be at least 1 and at most {MOST_EPISODES:,} (got {episodes:,}).")
     model = Model.build(scenario, device, dtype, blocks=blocks, engine=engine)
+    warn_if_part_of_a_task(model.scenario)
     sources = _named(policies)
     loaded = {name: load_policy(source, model, action=action) for name, source in sources.items()}
     baseline = next((name for name, source in sources.items() if source == baseline_of(model.scenario)), None)
@@ -157,9 +159,9 @@ def evaluate(
     simulator, mine = SampledSimulator(model), distributed.my_share(episodes)
     size = memory.rows_within(5e8, memory.sampled_bytes(model), episodes)
     if env is not None:
-        from torchedu.policies.transformed import base_of, play_through  # these load TorchRL
+        from torchedu.policies.transformed import episodes_of, play_through  # these load TorchRL
 
-        size = base_of(env).episodes.rows  # which its transforms may depend on
+        size = episodes_of(env).rows  # which its transforms may depend on
 
     def play(policy: Acting, numbers: range, start: State) -> tuple[Arrays, Arrays]:
         if env is None or not isinstance(policy, OwnPolicy):

@@ -8,7 +8,7 @@ import torch
 from torchedu.policies.rules import todays_policy
 from torchedu.scenario.gaps import with_gaps
 from torchedu.scenario.loading import load_scenario
-from torchedu.scenario.schema import FitRecord, Scenario
+from torchedu.scenario.schema import LIMITS, FitRecord, Scenario
 from torchedu.scenario.today import describe_today
 from torchedu.simulation import memory
 from torchedu.studies.evaluation import affordable_episodes, evaluate
@@ -30,7 +30,7 @@ class Fit(NamedTuple):
 
 def without_limits(scenario: Scenario, years: int, budget: float | tuple[float, ...]) -> Scenario:
     """Things as they stand, for so many `years`: without the funding limits of a future plan."""
-    limits = {f"government.{key}": None for key in ("min_per_pupil", "max_per_pupil", "max_yearly_cut")}
+    limits = {f"government.{key}": None for key in LIMITS}
     burn_in = min(scenario.simulation.burn_in, years - 1)
     return load_scenario(
         scenario,

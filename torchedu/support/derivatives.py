@@ -12,11 +12,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils.module_tracker import ModuleTracker
 
 from torchedu.errors import GradientWarning
 from torchedu.support.batching import map_tensors, tensors_in, with_tensors
 
 Result = TypeVar("Result")
+
+_TRACKER = ModuleTracker()  # never entered, so it sets no hook
 
 
 def is_tracked(rows: Any) -> bool:
@@ -25,6 +28,10 @@ def is_tracked(rows: Any) -> bool:
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return True
     return not torch.compiler.is_compiling() and is_transformed(tensors)
+
+
+def is_in_backward_pass() -> bool:
+    return not torch.compiler.is_compiling() and _TRACKER.is_bw
 
 
 def is_transformed(tensors: list[Tensor]) -> bool:

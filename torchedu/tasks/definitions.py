@@ -6,8 +6,9 @@ Every number here is part of a released task, and `tests/test_tasks.py` pins the
 import functools
 import json
 import math
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,15 @@ import torch
 from torch import Tensor
 
 from torchedu.economics.blocks import Blocks
+from torchedu.economics.metrics import gini
+from torchedu.economics.outcome import Outcome
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.production import SchoolYear
-from torchedu.errors import InputError, suggestion
+from torchedu.errors import DataWarning, InputError, suggestion
 from torchedu.scenario.loading import load_scenario
 from torchedu.scenario.schema import Scenario
 from torchedu.support.randomness import derive_seed, split_key, uniforms
+from torchedu.tasks import task_names
 
 DATA = Path(__file__).parent / "data"
 _USUAL_QUALITY = 0.5  # of a school that has what its pupils cost
@@ -43,27 +47,52 @@ class Dice:
         return low + (high - low) * (place + place.floor() + self.is_scoring) / 5
 
 
+def _nothing(p: Parameters, dice: Dice) -> dict[str, Any]:
+    return {}
+
+
 @dataclass(frozen=True)
 class Task:
     name: str
-    features: tuple[str, ...]  # of each school; see `episodes.FEATURES`
+    features: tuple[str, ...]  # of each school; see `features.FEATURES`
     reward_scale: float
-    draw: Callable[[Parameters, Dice], dict[str, Any]] = lambda p, dice: {}
+    draw: Callable[[Parameters, Dice], dict[str, Any]] = _nothing
     blocks: Blocks | None = None
     cost_limit: float | None = None  # on the discounted mean of the Gini of access
     is_relaxed: bool = False  # it has too many households to sample
+    is_scoring: bool = False  # it plays the scoring episodes, which no seed of the training ones gives
 
     @property
     def scenario(self) -> Scenario:
         return _scenario(self.name)
 
     @property
+    def draws(self) -> bool:
+        return self.draw is not _nothing
+
+    @property
     def stored(self) -> dict[str, Any]:
         """The features' means and spreads, and the reference plan's gain in each scoring episode."""
         return _stored(self.name)
 
+    def feature_scales(self, like: Tensor) -> Tensor:
+        """[2, F] the features' means and spreads."""
+        return like.new_tensor([self.stored["mean"], self.stored["spread"]])
+
+    def episode_keys(self, key: Tensor) -> Tensor:
+        return split_key(key, derive_seed("scoring" if self.is_scoring else "training"))
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return get_task, (self.name,)
+        return get_task, (self.name, self.is_scoring)
+
+
+def cost_of(outcome: Outcome) -> Tensor:
+    """[B] the Gini of access, which a task may limit."""
+    return gini(outcome.schools.quality, outcome.schools.enrollment)
+
+
+def charge_for_cost(weight: float, p: Parameters, outcome: Outcome) -> Tensor:
+    return weight * cost_of(outcome)
 
 
 @functools.cache
@@ -150,10 +179,29 @@ _TASKS = (
 )
 
 
-def get_task(name: Any) -> Task:
+def get_task(name: Any, is_scoring: bool = False) -> Task:
     tasks = {task.name: task for task in _TASKS}
     if not isinstance(name, str) or name not in tasks:
         raise InputError(
             f"There is no task {name!r:.60}.{suggestion(str(name), tasks)} There are {', '.join(tasks)}."
         )
-    return tasks[name]
+    return replace(tasks[name], is_scoring=is_scoring)
+
+
+def is_task(source: Any) -> bool:
+    """Whether what stands for a scenario is a task's name."""
+    return isinstance(source, str) and source in task_names()
+
+
+def warn_if_part_of_a_task(scenario: Scenario) -> None:
+    """A task's scenario alone is another problem, unless the task draws nothing."""
+    for task in _TASKS:
+        if task.draws and scenario.region.amenity == task.scenario.region.amenity:
+            lost = "draws" if task.blocks is None else "draws and its production"
+            warnings.warn(
+                f"This is the region of the task '{task.name}' without that task's {lost}, so it is another "
+                f"problem. For the task itself, give its name to train, plan or score.",
+                DataWarning,
+                stacklevel=3,
+            )
+            return

@@ -112,7 +112,8 @@ def _pilot(model: Model) -> tuple[Padding, int]:
     """Room for cohorts six standard deviations past the largest in a few episodes, and rounds to spare."""
     key = episode_keys(derive_seed("pilot"), torch.arange(_PILOT_EPISODES, device=model.device))
     # Parameters by row would fix the size of the batch, and they hardly bear on a cohort's size.
-    model = Model.build(model.scenario, model.device, model.dtype, blocks=model.blocks)
+    if model.has_replaced_parameters:
+        model = Model.build(model.scenario, model.device, model.dtype, blocks=model.blocks)
     engine = TensorEngine(model)
     state, sizes, iterations = first_year(model, engine, key, model.draw(key)), [], []
     for _ in range(model.horizon):

@@ -4,7 +4,6 @@ from typing import Any
 
 from torchedu.errors import InputError
 from torchedu.scenario.loading import ScenarioSource
-from torchedu.tasks import task_names
 
 
 def make_sb3_env(
@@ -25,8 +24,6 @@ def make_sb3_env(
         from torchedu.envs.sb3 import RegionsVecEnv
     except ImportError as error:
         raise InputError(f"This needs Stable-Baselines3: pip install stable-baselines3 ({error}).") from None
-    from torchedu.envs.arrays import regions_of_scenario
-    from torchedu.tasks.gym import regions_of_task
+    from torchedu.envs.arrays import make_regions
 
-    make: Any = regions_of_task if isinstance(name, str) and name in task_names() else regions_of_scenario
-    return RegionsVecEnv(make(num_envs, render_mode, name, **options), seed)
+    return RegionsVecEnv(make_regions(num_envs, render_mode, name, **options), seed)

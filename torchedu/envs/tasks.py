@@ -3,8 +3,8 @@
 import torch
 
 from torchedu.envs.base import BatchedEnv
-from torchedu.tasks.definitions import get_task
-from torchedu.tasks.episodes import TaskEpisodes
+from torchedu.envs.dynamics import task_dynamics
+from torchedu.envs.episodes import Episodes
 
 
 class TaskEnv(BatchedEnv):
@@ -15,9 +15,10 @@ class TaskEnv(BatchedEnv):
         cost_limit: on an episode's discounted mean "cost"; None for a task that has no cost.
     """
 
-    def __init__(self, episodes: TaskEpisodes) -> None:
+    def __init__(self, episodes: Episodes) -> None:
         super().__init__(episodes)
-        self.feature_names, self.cost_limit = episodes.task.features, episodes.task.cost_limit
+        assert self.model.task is not None
+        self.feature_names, self.cost_limit = self.model.task.features, self.model.task.cost_limit
 
 
 def make_task(
@@ -30,6 +31,7 @@ def make_task(
     sampled_demography: bool = False,
     cost_weight: float = 0.0,
     metrics: bool = False,
+    school_rewards: bool = False,
 ) -> TaskEnv:
     """A TorchRL env of a task's training episodes, with box actions and the control variate.
 
@@ -40,6 +42,16 @@ def make_task(
         sampled_demography: give a twin with the task's own values, and gradients from the relaxed model.
         cost_weight: take this times the step's cost off the welfare, in a task that has a cost.
         metrics: each step also gives the year's metrics, under the key "metrics".
+        school_rewards: each step also gives "school_reward" [B, K], each school's part of the change in
+            welfare since last year, on the reward's scale.
     """
-    options = {"relaxed": relaxed, "sampled_demography": sampled_demography, "metrics": metrics}
-    return TaskEnv(TaskEpisodes(get_task(name), num_envs, seed, device, cost_weight=cost_weight, **options))
+    dynamics = task_dynamics(
+        name,
+        device,
+        relaxed=relaxed,
+        sampled_demography=sampled_demography,
+        cost_weight=cost_weight,
+        metrics=metrics,
+        school_rewards=school_rewards,
+    )
+    return TaskEnv(Episodes(dynamics, num_envs, seed))

@@ -1,0 +1,113 @@
+"""A problem's `reset` and `step`, with no hidden state. Every env is a shell on this."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchedu.economics.attribution import welfare_change_by_school
+from torchedu.economics.census import enrolled
+from torchedu.economics.metrics import METRICS
+from torchedu.economics.outcome import Outcome
+from torchedu.economics.parameters import Parameters
+from torchedu.simulation.actions import box_to_shares, payments_as_shares, require_known, shares_to_box
+from torchedu.simulation.model import Model, year_metrics
+from torchedu.simulation.observation import observe
+from torchedu.simulation.simulators import Simulator, task_simulator
+from torchedu.simulation.state import State
+from torchedu.support.devices import at_full_precision
+from torchedu.tasks.definitions import Task, cost_of, get_task
+
+
+class Played(NamedTuple):
+    """One year of B regions."""
+
+    state: State
+    outcome: Outcome
+    reward: Tensor  # [B]
+    figures: dict[Any, Tensor]  # see `Dynamics.figure_shapes`
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """A simulator, with the kind of action that it is given and the figures that it reports."""
+
+    simulator: Simulator
+    action: str = "box"
+    metrics: bool = False
+    school_rewards: bool = False
+
+    def __post_init__(self) -> None:
+        require_known(self.action)
+
+    @property
+    def model(self) -> Model:
+        return self.simulator.model
+
+    def observe(self, state: State) -> dict[str, Tensor]:
+        return observe(self.model, state)
+
+    def figure_shapes(self) -> dict[Any, tuple[int, ...]]:
+        """Of what a step reports beside its reward, after the batch. A pair of names is a nested key."""
+        model = self.model
+        shapes: dict[Any, tuple[int, ...]] = {}
+        if self.metrics:
+            names = [name for name, metric in METRICS.items() if metric.applies(model.scenario)]
+            shapes |= {("metrics", name): () for name in (*names, *model.economics.metrics)}
+        if model.task is not None and model.task.cost_limit is not None:
+            shapes["cost"] = ()
+        if self.school_rewards:
+            shapes["school_reward"] = (model.num_schools,)
+        return shapes
+
+    def as_shares(self, state: State, action: Tensor) -> Tensor:
+        return action if self.action == "shares" else box_to_shares(action, *self._pupils(state), self.action)
+
+    def as_action(self, state: State, shares: Tensor) -> Tensor:
+        """The action that gives budget `shares`."""
+        if self.action == "shares":
+            return shares
+        pupils, p = self._pupils(state)
+        if shares.ndim == 3:
+            shares = payments_as_shares(shares, p.budget_in(state.year), self.action)
+        return shares_to_box(shares, pupils, p, self.action)
+
+    @at_full_precision
+    def play(self, state: State, shares: Tensor) -> Played:
+        model = self.model
+        following, outcome = self.simulator.step(state, shares)
+        metrics = year_metrics(model, outcome) if self.metrics else {}
+        figures: dict[Any, Tensor] = {("metrics", name): x.detach().clone() for name, x in metrics.items()}
+        scale, reward = 1.0, outcome.reward
+        if model.task is not None and following.of_task is not None:
+            scale, reward = model.task.reward_scale, reward - following.of_task.shadow_welfare
+            if model.task.cost_limit is not None:
+                figures["cost"] = cost_of(outcome)
+        if self.school_rewards:
+            p = model.parameters_with(state.drawn)
+            figures["school_reward"] = scale * welfare_change_by_school(
+                p, model.economics, state.schools, outcome
+            )
+        return Played(following, outcome, scale * reward, figures)
+
+    def _pupils(self, state: State) -> tuple[Tensor, Parameters]:
+        p = self.model.parameters_with(state.drawn)
+        return enrolled(p, state.totals, p.rolls_in(state.year)).number, p
+
+
+def task_dynamics(
+    task: str | Task,
+    device: str | torch.device = "cpu",
+    dtype: torch.dtype = torch.float32,
+    *,
+    relaxed: bool = False,
+    sampled_demography: bool = False,
+    cost_weight: float = 0.0,
+    metrics: bool = False,
+    school_rewards: bool = False,
+) -> Dynamics:
+    """The arguments are those of `make_task`."""
+    chosen = task if isinstance(task, Task) else get_task(task)
+    model = Model.of_task(chosen, device, dtype, cost_weight=cost_weight)
+    return Dynamics(task_simulator(model, relaxed, sampled_demography), "box", metrics, school_rewards)

@@ -1,0 +1,194 @@
+"""What a network that all schools share is shown of each school, and how its tilts become budget shares."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchedu.errors import InputError
+from torchedu.simulation.model import Model
+from torchedu.simulation.observation import Observation
+from torchedu.tasks.definitions import Task
+from torchedu.tasks.features import FEATURES, raw_features, standardised
+
+
+class Features(nn.Module):
+    """A module from an observation to [B, K, width + 1]. The last is the log of the share that is tilted.
+
+    Saved networks depend on these, so a change to them needs a new `kind`.
+    """
+
+    kind: str
+    width: int
+    fixed_columns = slice(0)  # those that never change within a region
+    bound = math.inf  # of the tilts that a network gives, either way
+    reach = math.inf  # of the tilts that are played, which is a task's box
+    todays_aid: Tensor | None
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.register_buffer("todays_aid", shares_of_todays_aid(model), persistent=False)
+
+    def describe(self, observation: Observation) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, observation: Observation) -> Tensor:
+        pupils = observation["enrollment"].clamp_min(0.5)
+        untilted = pupils / pupils.sum(-1, keepdim=True) if self.todays_aid is None else self.todays_aid
+        return torch.cat([self.describe(observation), untilted.log().expand_as(pupils)[..., None]], -1)
+
+    def shares(self, features: Tensor, tilts: Tensor) -> Tensor:
+        """The budget shares [..., K] in which each school gets the baseline's times exp(`tilts`)."""
+        if self.reach < math.inf:
+            middle = (tilts.amax(-1, keepdim=True) + tilts.amin(-1, keepdim=True)) / 2
+            tilts = (tilts - middle).clamp(-self.reach, self.reach)
+        return (features[..., -1] + tilts).softmax(-1)
+
+
+def shares_of_todays_aid(model: Model) -> Tensor | None:
+    """In an aid region a policy tilts these [K], as a box action does. Elsewhere it tilts the pupils."""
+    return model.initial_allocation.detach().clamp_min(1e-12) if model.scenario.is_aid_region else None
+
+
+class SchoolFeatures(Features):
+    """A module from an observation to [B, K, 16], for a network that all schools share.
+
+    The first 15 describe a school against the others, and vary by about one. The last is the logarithm of its
+    share of pupils, or in an aid region of today's aid. Saved networks depend on these, so changing them
+    needs a new run format.
+    """
+
+    district_weights: Tensor
+    fixed: Tensor
+    kind, width = "school", 15
+    fixed_columns = slice(8, 10)  # a district's amenity and size
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        units = model.catchment * model.capacity
+        homes = units.sum(1)
+        # A school without a zone is described by the whole region, at the size of the mean district.
+        units = torch.where(homes[:, None] > 0, units, model.capacity / (homes > 0).sum())
+        weights = (units / units.sum(1, keepdim=True)).T
+        size = (units.sum(1) / units.sum(1).mean()).log()
+        self.register_buffer("district_weights", weights, persistent=False)
+        self.register_buffer("fixed", torch.stack([size, model.amenity.detach() @ weights]), persistent=False)
+        self.horizon, self.school_years = model.horizon, model.scenario.population.school_years
+
+    def describe(self, observation: Observation) -> Tensor:
+        pupils = observation["enrollment"].clamp_min(0.5)
+        quality = observation["quality"]
+        year = observation["year"]
+        share = pupils / pupils.sum(-1, keepdim=True)
+        last = observation["last_allocation"]
+        size, amenity = (row.expand_as(share) for row in self.fixed)
+        if "amenity" in observation:
+            amenity = observation["amenity"] @ self.district_weights
+        by_district = (observation[key] @ self.district_weights for key in ("occupancy", "income", "ability"))
+        occupancy, income, ability = by_district
+        relative = torch.stack(
+            [
+                5 * (share.log() - size),
+                10 * quality,
+                10 * observation["peers"],
+                2 * torch.where(last.sum(-1, keepdim=True) > 0, (last / share + 0.01).log(), 0),
+                3 * observation["entrants"] * self.school_years / pupils,
+                10 * occupancy,
+                5 * income,
+                10 * ability,
+                3 * amenity,
+                size,
+            ],
+            -1,
+        )
+        relative = (relative - relative.mean(-2, keepdim=True)).asinh()
+        regional = [
+            5 * (quality.mean(-1, keepdim=True) - 0.5),
+            5 * (occupancy.mean(-1, keepdim=True) - 0.7),
+            2 * year / self.horizon - 1,
+            (-year / 3).exp(),
+            ((year - self.horizon) / 3).exp(),
+        ]
+        return torch.cat([relative, torch.stack(regional, -1).expand(*share.shape, -1)], -1)
+
+
+class AnchoredFeatures(SchoolFeatures):
+    """Adds what a real region knows of today: spending for a pupil, the budget's part of that, and need."""
+
+    kind, width = "anchored", 18
+    # The best plan may give a rich district nothing. Unbounded, its tilt would fall until the network broke.
+    bound = 2.5
+    today: Tensor
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        p, today = model.parameters.detach(), torch.zeros_like(self.fixed[:1]).repeat(3, 1)
+        if model.scenario.anchored and p.need is not None:
+            spending = (p.initial_funding + p.initial_levy + p.other_money).clamp_min(1)
+            paid = (p.initial_funding / spending).clamp_min(1e-3)
+            today = torch.cat([6 * (spending / p.usual_enrollment).log(), paid.log(), 4 * p.need])
+        self.register_buffer("today", (today - today.mean(1, keepdim=True)).T, persistent=False)
+
+    def describe(self, observation: Observation) -> Tensor:
+        others = super().describe(observation)
+        return torch.cat([others, self.today.expand(*others.shape[:-1], -1)], -1)
+
+
+class TaskFeatures(Features):
+    """A task's own features, within the task's box of actions."""
+
+    kind, reach = "task", 1.0
+
+    def __init__(self, model: Model, task: Task) -> None:
+        super().__init__(model)
+        self.width, self._view = len(task.features), TaskView(task, model)
+
+    def describe(self, observation: Observation) -> Tensor:
+        return self._view(observation)["schools"]
+
+
+class TaskView:
+    """Turns the observations of `model` into those of `task`, a year at a time."""
+
+    def __init__(self, task: Task, model: Model) -> None:
+        self._task, self._host, self._p = task, model.task, model.parameters
+        shown = () if model.task is None else model.task.features
+        self._measured = [name for name in task.features if name not in shown]
+        for name in self._measured:
+            if not FEATURES[name].is_in(model.scenario):
+                raise InputError(
+                    f"A policy of the task '{task.name}' reads the feature '{name}', which is missing here. "
+                    f"It needs {FEATURES[name].needs}."
+                )
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None  # the year, quality and the quality before
+
+    def __call__(self, observation: Observation) -> Observation:
+        if self._host is not None and self._host.name == self._task.name:
+            return observation
+        p = self._p.to(observation["quality"].device)
+        features = raw_features(self._measured, p, observation, self._last_quality(observation))
+        if self._host is not None:
+            mean, spread = self._host.feature_scales(observation["schools"])
+            shown = (observation["schools"] * spread + mean).unbind(2)
+            features |= dict(zip(self._host.features, shown, strict=True))
+        return dict(observation.items()) | standardised(self._task, features)
+
+    def _last_quality(self, observation: Observation) -> Tensor:
+        """The plain observation has no past, so this keeps it. A new episode's is its own quality."""
+        year, quality = observation["year"].clone(), observation["quality"].clone()
+        before = quality
+        if self._last is not None and self._last[1].shape == quality.shape:
+            last_year, last, before_last = self._last
+            before = torch.where((year == last_year) & (year > 0), before_last, quality)
+            before = torch.where(year == last_year + 1, last, before)
+        self._last = year, quality, before
+        return before
+
+
+def features_for(model: Model, kind: str | None = None, task: Task | None = None) -> Features:
+    """Those that a learner is given on `model`, or else those of a saved run's `kind` and `task`."""
+    task = model.task if kind is None else task
+    if task is not None:
+        return TaskFeatures(model, task)
+    is_anchored = model.scenario.anchored if kind is None else kind == AnchoredFeatures.kind
+    return AnchoredFeatures(model) if is_anchored else SchoolFeatures(model)
