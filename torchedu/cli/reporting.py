@@ -1,25 +1,31 @@
 """`torchedu report`, whose files `plan` writes too."""
 
 import textwrap
+import warnings
 from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
 from torchedu.cli import options
 from torchedu.cli.console import progress_bar, say
-from torchedu.errors import InputError
+from torchedu.errors import DataWarning, FundingRuleError, InputError
 from torchedu.policies.loading import PolicySource
 from torchedu.policies.rules import baseline_of, todays_policy
-from torchedu.policies.run_folders import BUDGET, REPORT, WORKBOOK
+from torchedu.policies.run_folders import BUDGET, MANIFEST, REPORT, WORKBOOK
+from torchedu.policies.runs import Run
+from torchedu.policies.training import plan
 from torchedu.reports.board import write_board_report
 from torchedu.reports.report import cautions, write_report
 from torchedu.reports.tables import budget_records
-from torchedu.scenario.schema import Scenario
+from torchedu.scenario.schema import LIMITS, Scenario
 from torchedu.studies.evaluation import Evaluation, affordable_episodes, evaluate
 from torchedu.support.files import write_records
 
 
 def run_report(arguments: Namespace) -> None:
+    runs = [Run.open(source) for source in arguments.policy if (Path(source) / MANIFEST).is_file()]
+    if runs and arguments.scenario == "paper":  # the default, which no report can be on
+        arguments.scenario = runs[0].scenario()
     scenario, folder = options.scenario(arguments), arguments.out
     if not scenario.anchored:
         raise InputError(
@@ -30,9 +36,35 @@ def run_report(arguments: Namespace) -> None:
         if path.exists() and not arguments.overwrite:
             raise InputError(f"{path} already exists. Use --overwrite to replace it, or another --out.")
     policies = dict(zip(_short_names(arguments.policy), arguments.policy, strict=True))
-    opening = write_reports(scenario, policies, folder, arguments, arguments.against)[1]
-    say_opening(opening)
+    learned = [run for run in runs if run.manifest["method"] != "formula"]
+    for run in learned:
+        _warn_if_made_for_other_terms(run, scenario)
+    beside = _planned_formula(scenario, arguments) if len(learned) == len(policies) else {}
+    say_opening(write_reports(scenario, policies, folder, arguments, arguments.against, beside)[1])
     say(f"\nWorkbook: {folder / WORKBOOK}\nEvery year: {folder / BUDGET}\nReport: {folder / REPORT}")
+
+
+def _warn_if_made_for_other_terms(run: Run, scenario: Scenario) -> None:
+    own, now = (each.government.model_dump() for each in (run.scenario(), scenario))
+    for key in ("budget", *LIMITS):
+        if own[key] != now[key]:
+            message = (
+                f"The policy in {run.folder} was made with government.{key} = {own[key]!s:.40}, and this "
+                f"report has {now[key]!s:.40}. Without --scenario, a report takes the run's own."
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def _planned_formula(scenario: Scenario, arguments: Namespace) -> dict[str, PolicySource]:
+    """A learned policy is no law, so it is set beside the best formula for the same budget and limits."""
+    folder = arguments.out / "planned-formula"
+    try:
+        with progress_bar("Planning a formula") as update:
+            plan(scenario, folder, device=arguments.device, overwrite=True, on_progress=update)
+    except FundingRuleError as error:
+        warnings.warn(f"No formula is set beside this policy. {error}", DataWarning, stacklevel=2)
+        return {}
+    return {"the planned formula": folder}
 
 
 def write_reports(
@@ -41,8 +73,12 @@ def write_reports(
     folder: Path,
     arguments: Namespace,
     against: str | None = None,
+    beside: Mapping[str, PolicySource] | None = None,
 ) -> tuple[Evaluation, list[str]]:
-    """Gives the policies' sampled scores beside the baselines', and the paragraphs that open the report."""
+    """Gives the policies' sampled scores beside the baselines', and the paragraphs that open the report.
+
+    The policies `beside` are in the page and the workbook alone.
+    """
     (name, first), *others = policies.items()
     baselines = {
         rule: rule
@@ -65,7 +101,7 @@ def write_reports(
                 workbook=folder / WORKBOOK,
                 device=arguments.device,
                 name=name,
-                others=dict(others),
+                others={**dict(others), **(beside or {})},
                 against=against,
             )
         else:
