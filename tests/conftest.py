@@ -3,6 +3,7 @@ from hypothesis import settings
 
 import torchedu
 from tests.helpers import SHORT, STARTER, write_towns
+from tests.programs import start_chromium
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -29,3 +30,11 @@ def anchored():
 def state(tmp_path_factory):
     """An anchored aid region of eight unequal towns."""
     return torchedu.anchor(write_towns(tmp_path_factory.mktemp("state")), device="cpu").scenario
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    downloads = tmp_path_factory.mktemp("downloads")
+    with start_chromium(downloads) as driver:
+        driver.downloads = downloads
+        yield driver

@@ -3,6 +3,7 @@
 An expression is its text, and a function from the columns and a place's index to its value there.
 """
 
+import math
 import operator
 import random
 import statistics
@@ -17,6 +18,8 @@ _OVER_PLACES = {
     "sum": lambda values, own: sum(values),
     "mean": lambda values, own: statistics.fmean(values),
     "median": lambda values, own: statistics.median(values),
+    "highest": lambda values, own: max(values),
+    "lowest": lambda values, own: min(values),
     "rank": lambda values, own: 1 + sum(value > own for value in values),
 }
 
@@ -98,6 +101,11 @@ class _Writer:
                 lambda c, i: f(c, i) / c["some"][i] if c["some"][i] else g(c, i),
             ),
             *[(f"round({a}, {places})", lambda c, i: spreadsheet_round(f(c, i), places))] * self.rounds,
+            *[(f"floor({a} + 0.1234)", lambda c, i: math.floor(f(c, i) + 0.1234))] * self.rounds,
+            *[(f"ceil({a} + 0.1234)", lambda c, i: math.ceil(f(c, i) + 0.1234))] * self.rounds,
+            (f"log(y + abs({a}))", lambda c, i: math.log(c["y"][i] + abs(f(c, i)))),
+            (f"exp(min({a}, 2))", lambda c, i: math.exp(min(f(c, i), 2))),
+            (f"normal_cdf({a})", lambda c, i: math.erfc(-f(c, i) / math.sqrt(2)) / 2),
             self.over_places(a, f),
             self.over_places(b, g),
         ]

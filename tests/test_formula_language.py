@@ -4,6 +4,7 @@ import re
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.random_formulas import draw_formula, draw_table
 from torchedu import Formula, InputError
@@ -80,6 +81,12 @@ def test_gradients_of_random_formulas_match_finite_differences_of_the_plain_eval
         ("median(wealth)", 2),
         ("median(wealth, by=county)", 3.5),
         ("rank(last)", 1),
+        ("rank(where(name == 'Ash', 110, 1.1 * 100))", 1),
+        ("pupils * 1.1 <= 110", 1),
+        ("0.1 + 0.2 == 0.3 and not 0.1 + 0.2 > 0.3", 1),
+        ("1 < 1.00000000001", 1),
+        ("floor(0.29 * pupils) + ceil(1.1 * pupils)", 139),
+        ("lowest(wealth, by=county) + highest(last)", 902),
         ("where(name == 'Ash', 5, 1 / pupils ** 0)", 5),
     ],
 )
@@ -105,6 +112,8 @@ def test_rounding_has_a_gradient_of_one_and_a_branch_not_taken_has_none():
         ("county * 2", "as a number, but for 'Ash' it has 'North'"),
         ("9**9**9", "the step 'share' raises to a power"),
         ("1e200 * 1e200", "the step 'share' is too large a number"),
+        ("log(pupils)", "takes the log of a number that is not above zero for 'Cedar'"),
+        ("exp(last)", "is too large a number for 'Ash'"),
         ("share + 1", "does not come before it"),
         ("1 + maxx(1, 2)", "the step 'share', at character 5 .* Did you mean 'max'"),
         ("wealth ^ 2", r"Write a power as \*\*"),
@@ -192,6 +201,71 @@ def test_two_derivatives_pass_through_the_solved_parameter():
     inputs = [formula.tensor(values).requires_grad_() for values in ([[0.9], [1.1]], [[2.0], [3.0]])]
     assert torch.autograd.gradcheck(payments, inputs, eps=1e-4, atol=1e-3, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(payments, inputs, eps=1e-4, atol=1e-3)
+
+
+def with_condition(equation, more="", parameters="base = 4\nlevel = 3\nother = 1"):
+    steps = 'grant = "100 * max(level - wealth, 0)"'
+    return written("base * pupils + grant", steps, parameters, f"{more}\n[conditions]\n{equation}")
+
+
+def test_a_condition_holds_at_the_budget_even_if_it_reads_the_solved_parameter():
+    text = with_condition('level = "sum(grant) - 50 * base == 0"', 'solves = "base"')
+    payroll = Payroll.compute(Formula(text=text).parsed, PLACES, COLUMNS, 3500)
+    # 300 base + 50 base = 3,500, and 100 x ((4 - 1) + (4 - 2)) = 500.
+    assert payroll.parameters == {"base": 10, "level": 4, "other": 1}
+
+    formula = on_tensors(text.replace("50 * base", "50 * base * other ** 2"), COLUMNS | {"name": PLACES})
+
+    def payments(other, budget):
+        given = {"base": formula.tensor([[4.0]]), "other": other}
+        return evaluate(formula, given, budget * 1000)[PAYS]
+
+    inputs = [formula.tensor(values).requires_grad_() for values in ([[0.9], [1.1]], [[2.0], [3.0]])]
+    assert torch.autograd.gradcheck(payments, inputs, eps=1e-4, atol=1e-3, check_forward_ad=True)
+
+
+@pytest.mark.parametrize(
+    ("equation", "message"),
+    [
+        ('level = "sum(grant) > 5"', "should be one equation"),
+        ('level = "grant == 5"', "differs by place"),
+        ('levl = "sum(grant) == 5"', "Did you mean 'level'"),
+        ('other = "sum(grant) == 5"', "should depend on a parameter of that name"),
+        ('other = "sum(grant) == other"\nlevel = "sum(grant) == 5"', "should come before it"),
+        ('level = "sum(grant) == -5"', "condition on 'level' is met by no value.*sides are 0 and -5"),
+        ('level = "sum(grant > 0) == 1.5"', "is met by no value"),
+    ],
+)
+def test_a_faulty_condition_names_the_cause(equation, message):
+    with pytest.raises(InputError, match=message):
+        Payroll.compute(Formula(text=with_condition(equation)).parsed, PLACES, COLUMNS)
+
+
+def test_prorating_starts_only_where_the_solved_parameter_gives_out():
+    keys = {"parameters": "base = 4\nshare = 1", "more": 'solves = "base"\nprorates = "share"'}
+    assert paid("share * max(base * pupils, last)", budget=2000, **keys).parameters == {"base": 5, "share": 1}
+    with pytest.warns(DataWarning, match="gives way through 'share'"):
+        assert paid("share * max(base * pupils, last)", budget=750, **keys).amounts.tolist() == [450, 250, 50]
+
+
+def test_every_device_pays_alike_and_uploads_few_constants():
+    class AsCuda(TorchDispatchMode):
+        """Divides by a Python number through its reciprocal, and counts tensors made from such numbers."""
+
+        uploads = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            self.uploads += function is torch.ops.aten.lift_fresh.default
+            if function is torch.ops.aten.div.Tensor and isinstance(args[1], int | float):
+                return args[0] * (1.0 / args[1])
+            return function(*args, **(kwargs or {}))
+
+    text = written("round(base, 2) * pupils + 1000 * round(0.348, 2)", more='solves = "base"')
+    formula = on_tensors(text, COLUMNS | {"name": PLACES})
+    given, budget = {"base": formula.tensor([[4.0]])}, formula.tensor([[5000.0]])
+    on_cpu = evaluate(formula, given, budget)[PAYS]
+    with AsCuda() as device:
+        assert torch.equal(evaluate(formula, given, budget)[PAYS], on_cpu) and device.uploads == 0
 
 
 def test_new_values_leave_the_rest_of_a_file_as_it_was():

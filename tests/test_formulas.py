@@ -27,7 +27,7 @@ from torchedu import (
     simulate,
 )
 from torchedu.formulas.formula import SHIPPED
-from torchedu.policies.formula_planner import nearest_formula
+from torchedu.policies.formula import todays_columns
 from torchedu.studies.effects import measure_effects
 from torchedu.studies.equity import equity_measures
 from torchedu.studies.trade_off import trade_off
@@ -129,15 +129,15 @@ def test_the_return_is_differentiable_in_every_term(anchored):
 @pytest.mark.parametrize(
     ("text", "error", "message"),
     [
-        ("[formula]\nweights = { nede = 0.3 }", InputError, "'nede'.*It has need, ell.*Did you mean 'need'"),
-        ("[formula]\nlump_sum = 3e6", FundingRuleError, "lump sums come to 9,000,000"),
-        ("[formula]\nweights = { need = -2 }", InputError, "negative weights"),
+        ("[formula]\nweights = { nede = 0.3 }", InputError, "'nede'.*It has ell, need.*Did you mean 'need'"),
+        ("[formula]\nlump_sum = 3e6", FundingRuleError, "least that the formula can pay is 9,000,000"),
+        ("[formula]\nweights = { need = -2 }", InputError, "is negative for 'School 1'"),
         ("[formula]\nmax_loss = 2", InputError, "f.toml: formula.max_loss"),
         ("[formula]\nmax_los = 0.1", InputError, "max_los: is not one of"),
         ("[formula]\nweights = { need = nan }", InputError, "finite"),
-        ("[formula]\nmax_loss = 0.02", FundingRuleError, "max_loss.*-10.0% in year 0"),
+        ("[formula]\nmax_loss = 0.02", FundingRuleError, "budget of 5,400,000.*least.* is 5,880,000"),
         ("lump_sum = 1", InputError, r"should hold a \[formula\]"),
-        ("format_version = 3\n[formula]", InputError, "format_version 3"),
+        ("format_version = 4\n[formula]", InputError, "format_version 4"),
         ("[formula]\nlump_sum = 150,000", InputError, "not valid TOML"),
     ],
 )
@@ -175,9 +175,8 @@ def test_the_best_weight_agrees_with_a_grid_search_and_keeps_to_its_bounds(ancho
     run = torchedu.plan(scenario, tmp_path)
     assert Formula.load(tmp_path / "formula.toml").weights["need"] == pytest.approx(best, abs=0.02)
     assert 0.9 < run.manifest["formula_gain"] / run.manifest["free_gain"] < 1
-    assert trade_off(model, Formula(), measure_effects(model, load_policy("enrollment", model)).today).best[
-        0.5
-    ] == pytest.approx(best, abs=0.03)
+    today = measure_effects(model, load_policy("enrollment", model)).today
+    assert trade_off(model, policy.formula, today).best[0.5] == pytest.approx(best, abs=0.03)
     run = torchedu.plan(
         scenario, tmp_path, PlanSettings(bounds={"need": (0, 0.3), "concentration": (0, 5)}), overwrite=True
     )
@@ -193,7 +192,7 @@ def test_the_nearest_formula_to_a_formulas_own_funding_is_that_formula(anchored)
     pupils, need = np.array(anchored.region.enrollment), np.array(anchored.region.need)
     spending = 200_000 / pupils + 12_000 * (1 + 0.4 * need)
     model = Model.build(load_scenario(anchored, {"region.spending": spending}), dtype=torch.float64)
-    nearest, explained = nearest_formula(model, Formula(weights={"need": 1}))
+    nearest, explained = Formula(weights={"need": 1}).nearest_to_today(todays_columns(model))
     assert nearest == Formula(lump_sum=200_000, weights={"need": 0.4}) and explained == pytest.approx(1)
 
 

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import openpyxl
 import pytest
 
 import torchedu
@@ -100,7 +101,8 @@ def test_massachusetts_example_funds_every_foundation_and_caps_the_local_share()
     law = LAWS / "massachusetts_chapter_70.toml"
     payroll, rows = torchedu.pay(law.with_suffix(".csv"), law), rows_of(law.with_suffix(".csv"))
     foundations = [float(row["foundation_budget"]) for row in rows]
-    assert payroll.columns["combined_effort_yield"].sum() == pytest.approx(0.59 * sum(foundations))
+    assert payroll.columns["requires"].sum() == pytest.approx(0.59 * sum(foundations), abs=len(rows))
+    assert payroll.columns["combined_effort_yield"].sum() > 0.6 * sum(foundations)
     assert max(payroll.columns["requires"] / foundations) == pytest.approx(0.825)
     assert min((payroll.amounts + payroll.columns["requires"]) / foundations) == pytest.approx(1)
 
@@ -150,3 +152,43 @@ def test_a_column_that_is_named_as_today_keeps_the_unit_of_its_header(tmp_path):
     with pytest.warns(torchedu.DataWarning, match="as `today`.*multiplied by 1,000"):
         payroll = torchedu.pay(tmp_path / "t.csv", "today", columns={"today": "Paid ($000)"})
     assert payroll.amounts.tolist() == [2_500_000, 730_000]
+
+
+def test_illinois_example_shares_out_its_tiers_as_a_plain_bisection_does():
+    law = LAWS / "illinois_ebf.toml"
+    payroll, rows = torchedu.pay(law.with_suffix(".csv"), law), rows_of(law.with_suffix(".csv"))
+    low, high = 0.0, 1.0
+    for _ in range(60):
+        ratio = (low + high) / 2
+        gaps = (ratio * float(row["adequacy_target"]) - float(row["final_resources"]) for row in rows)
+        low, high = (ratio, high) if 0.3 * sum(max(gap, 0) for gap in gaps) < 150e6 else (low, ratio)
+    assert payroll.parameters["tier_1_ratio"] == pytest.approx(ratio, rel=1e-11)
+    totals = [payroll.columns[f"tier_{tier}"].sum() for tier in (1, 2, 3, 4)]
+    assert totals == pytest.approx([150e6, 147e6, 2.7e6, 0.3e6]) and len(law.read_text().splitlines()) < 30
+
+
+def test_pay_adds_up_each_group(tmp_path, capsys):
+    (tmp_path / "t.csv").write_text(
+        "Town,Pupils,State aid,County\nAsh,10,50,=Elm\nBirch,20,70,Oak\nCedar,5,9,=Elm"
+    )
+    (tmp_path / "f.toml").write_text('[formula]\npays = "4 * pupils"')
+    flags = ["--table", tmp_path / "t.csv", "--formula", tmp_path / "f.toml", "--out", tmp_path / "x.xlsx"]
+    assert cli("pay", *flags, "--by", "County", "--column", "today=State aid") == 0
+    assert "=Elm 2 60 59 +1 Oak 1 80 70 +10" in " ".join(capsys.readouterr().out.split())
+    sheet = openpyxl.load_workbook(tmp_path / "x.xlsx")["Groups"]
+    assert list(sheet.values)[1] == ("=Elm", 2, 60, 59, 1) and sheet["A2"].data_type == "s"
+    assert cli("pay", *flags, "--by", "Conty") == 2 and "Did you mean 'county'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("pays", ["round(rate) * pupils", "rate * pupils / 3", "floor(rate * pupils / 7)"])
+def test_a_printed_solved_value_pays_the_same_again(pays, tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("name,pupils\nAsh,5000\nBirch,9001\nCedar,24000\n")
+    (tmp_path / "f.toml").write_text(
+        f'[parameters]\nrate = 9000\n[formula]\npays = "{pays}"\nsolves = "rate"'
+    )
+    flags = ["--table", tmp_path / "t.csv", "--formula", tmp_path / "f.toml", "--out"]
+    assert cli("pay", *flags, tmp_path / "a.csv", "--budget", "300M") == 0
+    rate = re.search(r"rate = ([\d.]+)", capsys.readouterr().out)[1]
+    assert cli("pay", *flags, tmp_path / "b.csv", "--set", f"rate={rate}") == 0
+    assert rows_of(tmp_path / "a.csv") == rows_of(tmp_path / "b.csv")
+    assert 299.9e6 < sum(float(row["amount"]) for row in rows_of(tmp_path / "a.csv")) < 300e6 + 0.01

@@ -14,7 +14,6 @@ from selenium.webdriver.support.select import Select
 
 import torchedu
 from tests.helpers import LAWS, TOWNS, cli, write_towns
-from tests.programs import start_chromium
 from tests.random_formulas import draw_formula, draw_table
 from torchedu import Formula
 from torchedu.formulas.payroll import Payroll
@@ -30,14 +29,6 @@ MOVE = """for (const [name, value] of Object.entries(arguments[0])) {
 }"""
 LIST = """return [...document.querySelectorAll("[data-part=list] tr")]
   .map((row) => [...row.cells].map((cell) => cell.textContent));"""
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    downloads = tmp_path_factory.mktemp("downloads")
-    with start_chromium(downloads) as driver:
-        driver.downloads = downloads
-        yield driver
 
 
 @pytest.fixture(scope="module")

@@ -107,6 +107,13 @@ def test_format_4_runs_on_a_task_and_on_a_state_score_as_they_did():
     assert scored.summary()["ppo"]["gain"]["mean"] == pytest.approx(0.00961, abs=2e-4)
 
 
+def test_a_format_3_formula_opens_whole():
+    formula = torchedu.Formula.load(DATA.with_name("format-4") / "formula.toml")
+    payroll = torchedu.pay(DATA.with_name("format-4") / "table.csv", formula, 2.9e9)
+    assert formula.parsed.label("new_money") == "New money for the tiers"
+    assert payroll.columns["tier_1"].sum() == pytest.approx(0.5 * (2.9e9 - 2.515e9))
+
+
 def test_an_earlier_scenario_opens_though_its_table_has_text_under_a_later_roles_header(tmp_path):
     rows = ["name,quality,enrollment,aid,levy,tax_base", "A,60,400,yes,,0", "B,40,500,no,3 mills,5"]
     (tmp_path / "t.csv").write_text("\n".join(rows))

@@ -9,6 +9,7 @@ from tests.helpers import LAWS, cli, write_table
 from tests.programs import recalculated
 from tests.random_formulas import draw_formula, draw_table
 from torchedu import Formula
+from torchedu.formulas.spreadsheet import defined_names
 
 ODD_NAMES = [
     "</script>",
@@ -44,16 +45,25 @@ def test_an_edited_workbook_recalculates_to_pythons_payments(tmp_path):
         np.testing.assert_allclose(amounts_sheet(out)["amount"], torchedu.pay(table, formula).amounts, 1e-12)
         book = openpyxl.load_workbook(out)  # saving it drops the stored results
         values = {name: draw.uniform(*ends) for name, ends in formula.parsed.ranges().items()}
+        payroll = torchedu.pay(table, formula.with_terms(values))
+        values |= {name: payroll.parameters[name] for name in formula.parsed.conditions}  # as Goal Seek would
         for name, value in values.items():
             ((sheet, cell),) = book.defined_names[name.replace("k12", "k12_")].destinations
             book[sheet][cell] = value
         book.save(out)
         edited.append(out)
-        expected.append(torchedu.pay(table, formula.with_terms(values)).columns)
+        expected.append(payroll.columns)
     for path, columns in zip(recalculated(edited, tmp_path / "again"), expected, strict=True):
-        found = amounts_sheet(path)
+        found, parameters = amounts_sheet(path), openpyxl.load_workbook(path, data_only=True)["Parameters"]
+        gaps = [row[4] for row in list(parameters.values)[1:] if row[4] is not None]
+        assert np.allclose(gaps, 0, atol=0.01) and len(gaps) == (path.name[:4] in ("illi", "mass"))
         for step, values in columns.items():
             np.testing.assert_allclose(found[step], values, 1e-10, 1e-6, err_msg=f"{path.name}: {step}")
+
+
+def test_no_defined_name_is_a_cell_or_starts_as_one():
+    names = defined_names(["r1", "c2_weight", "RC3x", "k12", "rate", "Rate", "c"])
+    assert list(names.values()) == ["_r1", "_c2_weight", "_RC3x", "k12_", "rate", "Rate_", "c_"]
 
 
 def test_names_stay_text_and_every_computed_cell_is_live(tmp_path):

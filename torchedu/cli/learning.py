@@ -75,8 +75,10 @@ def run_plan(arguments: Namespace) -> None:
     say_opening(opening + ([share_kept(run.manifest)] if "free_gain" in run.manifest else []))
     if "formula" in run.manifest:
         formula = Formula.load(folder / FORMULA)
-        if formula.text is not None:
-            say("\n" + ", ".join(f"{name} = {value:,.6g}" for name, value in formula.terms().items()))
+        say(
+            "\n"
+            + ", ".join(f"{name} = {value:,}".removesuffix(".0") for name, value in formula.terms().items())
+        )
         for name in run.manifest["at_bounds"]:
             say(f"The best '{name}' is at its bound; --bound {name}=LOW:HIGH moves that.")
         say(f"\nFormula: {folder / FORMULA}")

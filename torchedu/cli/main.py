@@ -107,6 +107,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--engine", metavar="E", help="auto (the default), fused, tensor or compiled")
         add_budget(command)
 
+    def add_by(command: argparse.ArgumentParser) -> None:
+        command.add_argument("--by", metavar="COLUMN", help="give totals for each group, such as a county")
+
     def add_column(command: argparse.ArgumentParser) -> None:
         command.add_argument(
             "--column",
@@ -138,6 +141,7 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=Path, metavar="X.csv", help="a .csv or .xlsx file (default: print the steps)"
     )
     add_budget(pay)
+    add_by(pay)
     add_column(pay)
 
     report = add(
@@ -159,6 +163,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("--overwrite", action="store_true", help="replace an earlier report in OUT")
     add_budget(report)
+    add_by(report)
 
     train = add("train", "learning", "Train a policy by PPO.", out="the run folder")
     add_problem(train)

@@ -1,12 +1,15 @@
 """Reads the options that several commands share."""
 
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
-from torchedu.errors import InputError, suggestion
-from torchedu.scenario.loading import load_scenario, parse_value
+from torchedu.errors import DataWarning, InputError, suggestion
+from torchedu.formulas.formula import NAMED, Formula
+from torchedu.scenario.loading import load_scenario, parse_value, with_total
 from torchedu.scenario.readers.region import COLUMNS
 from torchedu.scenario.schema import Scenario
 from torchedu.tasks.definitions import get_task
@@ -46,7 +49,17 @@ def scenario(arguments: Namespace) -> Scenario:
 def with_budget(scenario: Scenario, budget: str | None) -> Scenario:
     """`scenario` with a `budget` in the form of `--budget`: a total such as "2.5B", or a change, "+300M"."""
     total = parse_budget(budget, sum(scenario.current_funding) or scenario.budgets[0])
-    return scenario if total is None else load_scenario(scenario, {"government.budget": total})
+    return scenario if total is None else with_total(scenario, total)
+
+
+def warn_if_budget_is_idle(arguments: Namespace) -> None:
+    """Today's payments are a yardstick, which nobody expects to follow the budget."""
+    for source in arguments.policy if arguments.budget else ():
+        if source not in NAMED and Path(source).is_file() and not Formula.load(source).parsed.solves:
+            message = f"The formula {source} sets its own cost, so --budget does not change what it pays."
+            warnings.warn(
+                f'{message} To meet a budget, give it solves = "PARAMETER".', DataWarning, stacklevel=2
+            )
 
 
 def parse_budget(text: str | None, today: float | None) -> float | None:

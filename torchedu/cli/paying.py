@@ -1,6 +1,8 @@
 """`torchedu pay`."""
 
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,8 @@ from torchedu.cli import options
 from torchedu.cli.console import say, show
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
-from torchedu.formulas.payroll import Payroll
+from torchedu.formulas.payroll import Payroll, gains_and_losses
+from torchedu.reports.groups import Groups
 from torchedu.reports.tables import Money, Table
 from torchedu.studies.paying import pay_on, payees_for, todays_amounts
 from torchedu.support.files import write_csv
@@ -33,6 +36,7 @@ def run_pay(arguments: Namespace) -> None:
     payees = payees_for(filter(None, (formula, other)), arguments.table, options.columns(arguments), files)
     today, money = todays_amounts(payees), Money(payees.currency or "")
     budget = options.parse_budget(arguments.budget, None if today is None else sum(today))
+    groups = None if arguments.by is None else Groups.by(arguments.by, payees.columns)
     payroll = pay_on(payees, formula, budget)
     against = (
         None if other is None else pay_on(payees, other, budget if other.parsed.solves else None).amounts
@@ -41,9 +45,11 @@ def run_pay(arguments: Namespace) -> None:
     for name, title in payees.sources.items():
         if name in formula.parsed.inputs() and name != title:
             say(f"{name} is read from '{title}'.")
+    for name in formula.parsed.conditions:
+        say(f"{name} = {_tidy(payroll.parameters[name], 17)} meets its condition.")
     if payroll.budget is not None:
         solves, gap = str(formula.parsed.solves), payroll.amounts.sum() - payroll.budget
-        say(f"{solves} = {payroll.parameters[solves]:.10g} meets the budget.")
+        say(f"{solves} = {_tidy(payroll.parameters[solves], 17)} meets the budget.")
         if abs(gap) >= 0.5:
             say(
                 f"The total moves in steps, so it comes to {money.exact(abs(gap))} "
@@ -59,12 +65,17 @@ def run_pay(arguments: Namespace) -> None:
             "There is no whole column of today's payments to compare with. Give --column today=HEADER, or "
             "--against."
         )
-    _write(arguments, payroll, against)
+    before = np.array(today) if against is None and today is not None else against
+    totals = {} if groups is None else groups.totals(payroll.amounts, before)
+    if groups is not None:
+        say()
+        show(groups.table(totals, money))
+    _write(arguments.out, payroll, against, groups, totals)
 
 
 def _compare(payroll: Payroll, before: np.ndarray, label: str, money: Money) -> None:
     change = payroll.amounts - before
-    gains, losses = change >= 0.5, change <= -0.5
+    gains, losses = gains_and_losses(payroll.amounts, before)
     say(
         f"Against {label}, which is {money.exact(before.sum())}: {gains.sum():,} gain "
         f"{money.exact(change[gains].sum())}, {losses.sum():,} lose {money.exact(-change[losses].sum())}, "
@@ -86,8 +97,14 @@ def _compare(payroll: Payroll, before: np.ndarray, label: str, money: Money) -> 
         show(Table(["Largest changes", "Before", "Amount", "Change", ""], rows))
 
 
-def _write(arguments: Namespace, payroll: Payroll, against: np.ndarray | None) -> None:
-    out, columns = arguments.out, payroll.columns
+def _write(
+    out: Path | None,
+    payroll: Payroll,
+    against: np.ndarray | None,
+    groups: Groups | None,
+    totals: dict[str, Any],
+) -> None:
+    columns = payroll.columns
     if against is not None:
         columns = columns | {"amount_against": against, "amount_change": payroll.amounts - against}
     rows = list(
@@ -100,13 +117,15 @@ def _write(arguments: Namespace, payroll: Payroll, against: np.ndarray | None) -
     if out.suffix.lower() == ".csv":
         write_csv(out, [["name", *columns], *rows])
     else:
-        from torchedu.reports.workbook import add_formula, new_workbook
+        from torchedu.reports.workbook import add_formula, add_groups, new_workbook
 
         with new_workbook(out) as book:
             add_formula(book, payroll, against)
+            if groups is not None:
+                add_groups(book, groups, totals)
     say(f"\nEvery step for every place: {out}")
 
 
-def _tidy(value: float) -> float:
+def _tidy(value: float, digits: int = 15) -> float:
     """Fifteen digits are all that a spreadsheet keeps, and they drop the noise of binary fractions."""
-    return int(value) if value.is_integer() and abs(value) < 1e15 else float(f"{value:.15g}")
+    return int(value) if value.is_integer() and abs(value) < 1e15 else float(f"{value:.{digits}g}")

@@ -6,6 +6,8 @@ from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
+import torch
+
 from torchedu.cli import options
 from torchedu.cli.console import progress_bar, say
 from torchedu.errors import DataWarning, FundingRuleError, InputError
@@ -36,6 +38,7 @@ def run_report(arguments: Namespace) -> None:
         if path.exists() and not arguments.overwrite:
             raise InputError(f"{path} already exists. Use --overwrite to replace it, or another --out.")
     policies = dict(zip(_short_names(arguments.policy), arguments.policy, strict=True))
+    options.warn_if_budget_is_idle(arguments)
     learned = [run for run in runs if run.manifest["method"] != "formula"]
     for run in learned:
         _warn_if_made_for_other_terms(run, scenario)
@@ -88,8 +91,15 @@ def write_reports(
     with progress_bar("Reporting") as update:
         episodes = arguments.episodes or affordable_episodes(scenario)
         seed = arguments.seed if arguments.command == "report" else 0
+        dtype = torch.float64 if scenario.anchored else torch.float32  # real money is paid to the dollar
         evaluation = evaluate(
-            scenario, {**policies, **baselines}, episodes, seed, device=arguments.device, keep_series=True
+            scenario,
+            {**policies, **baselines},
+            episodes,
+            seed,
+            device=arguments.device,
+            dtype=dtype,
+            keep_series=True,
         )
         update(0.4)
         if scenario.anchored:
@@ -103,6 +113,7 @@ def write_reports(
                 name=name,
                 others={**dict(others), **(beside or {})},
                 against=against,
+                by=getattr(arguments, "by", None),
             )
         else:
             write_report(evaluation, folder / REPORT)

@@ -34,6 +34,7 @@ def run_evaluate(arguments: Namespace) -> None:
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--report needs a file name that ends in .html (got '{report}').")
     scenario = options.scenario(arguments)
+    options.warn_if_budget_is_idle(arguments)
     evaluation = evaluate(
         scenario,
         arguments.policy,

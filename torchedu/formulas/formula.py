@@ -1,35 +1,45 @@
-"""`Formula`: a funding formula and its file, in either format."""
+"""`Formula`: a funding formula and its file. Only this and `format_1` know that there are formats."""
 
-import dataclasses
 import functools
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import tomli_w
 import tomlkit
 from pydantic import Field
 
 from torchedu.errors import InputError, suggestion
+from torchedu.formulas import format_1
+from torchedu.formulas.format_1 import CONCENTRATION, LUMP_SUM, Ranges
+from torchedu.formulas.inputs import Cells, bind
 from torchedu.formulas.parsed import ParsedFormula
+from torchedu.formulas.payroll import Payroll
 from torchedu.support.fields import Fraction, NonNegative, Number, Section, validate
 from torchedu.support.files import write_atomically
-from torchedu.tables.header import identifier
 from torchedu.tables.text import read_toml_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # which only adds to 2
 MAX_BYTES = 200_000
-SHIPPED = ("california", "connecticut", "england")  # in format 1
+SHIPPED = ("california", "connecticut", "england")  # these names come before a run folder's
 NAMED = (*SHIPPED, "by-level", "foundation", "today")
-LUMP_SUM, CONCENTRATION = "lump_sum", "concentration"
 
 
 class Concentration(Section):
     above: Fraction = 0.55
     weight: Number = 0.0
+
+
+class Search(NamedTuple):
+    """What a planner is to vary."""
+
+    start: "Formula"
+    ranges: Ranges  # of its terms
+    stays_near_start: bool  # among formulas that do about as well
 
 
 class Formula(Section):
@@ -41,7 +51,7 @@ class Formula(Section):
     lump_sum + base x pupils x (1 + its weighted shares), where `base` spends the budget.
 
     Attributes:
-        text: the whole of a file in format 2.
+        text: the whole of a file in format 2 or 3.
         lump_sum: for each school.
         weights: a column of shares in the schools table, such as "need", to its weight.
         concentration: {"above": a share, "weight": on the need past it}.
@@ -76,20 +86,20 @@ class Formula(Section):
         text = read_toml_text(path, MAX_BYTES)
         try:
             version, document = _document(text)
-            if version == FORMAT_VERSION:
+            if version > 1:
                 return cls(text=text)
             if list(document) != ["formula"]:
                 raise InputError(
                     f"it should hold a [formula] section and nothing else (it has {list(document)})."
                 )
             if isinstance(document["formula"], dict) and {"text", "pays"} & document["formula"].keys():
-                raise InputError("format 1 has no such keys. A formula with `pays` has format_version = 2.")
+                raise InputError("format 1 has no such keys. A formula with `pays` has format_version = 3.")
             return validate(cls, document["formula"], "formula")
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
     def save(self, path: str | os.PathLike[str], comment: str = "") -> None:
-        """Write it as TOML, under a `comment`. A formula that was loaded in format 2 keeps its comments."""
+        """Write it as TOML, under a `comment`. A formula that has `text` keeps its own comments."""
         heading = "".join(f"# {line}\n" for line in comment.splitlines())
         write_atomically(Path(path), heading + self.written_with({}))
 
@@ -98,10 +108,15 @@ class Formula(Section):
         """What is evaluated. Format 1 is translated, so that there is one evaluator."""
         if self.text is not None:
             return _parse(self.text)
-        return dataclasses.replace(ParsedFormula.from_document(_translation(self)), gives_way=True)
+        return ParsedFormula.from_document(format_1.translation(self))
+
+    @property
+    def needs_budget(self) -> bool:
+        """Whether it only splits a total, having no amounts of its own."""
+        return self.text is None
 
     def terms(self) -> dict[str, float]:
-        """Each number that a planner could change, by name. In format 2 these are the parameters."""
+        """Each number that a planner could change, by name. With `text`, these are the parameters."""
         if self.text is not None:
             return self.parsed.values()
         concentration = {} if self.concentration is None else {CONCENTRATION: self.concentration.weight}
@@ -109,12 +124,10 @@ class Formula(Section):
 
     def parameter_names(self) -> dict[str, str]:
         """The parameter of `parsed` that holds each of `terms`."""
-        if self.text is not None:
-            return {name: name for name in self.terms()}
-        return {name: name if name == LUMP_SUM else f"{identifier(name)}_weight" for name in self.terms()}
+        return {term: format_1.parameter_of(term) if self.text is None else term for term in self.terms()}
 
     def with_terms(self, terms: dict[str, float]) -> Self:
-        """A copy with some of `terms` replaced. Format 1 also adds new ones, and format 2 widens a range."""
+        """A copy with some of `terms` replaced. Format 1 also adds new ones, and `text` widens a range."""
         if self.text is None:
             return validate(type(self), self._keys_with(terms), "formula")
         wider = {
@@ -127,7 +140,7 @@ class Formula(Section):
     def written_with(
         self, terms: Mapping[str, Any], ranges: Mapping[str, tuple[float, float]] | None = None
     ) -> str:
-        """The text of its file with other `terms` and, in format 2, other `ranges`. Nothing else changes."""
+        """The text of its file with other `terms` and, if it has `text`, `ranges`. Nothing else changes."""
         if self.text is None:
             return tomli_w.dumps({"format_version": 1, "formula": self._keys_with(terms)})
         known, document, ranges = self.terms(), tomlkit.parse(self.text), ranges or {}
@@ -148,6 +161,28 @@ class Formula(Section):
                 )
                 holder[key] = _plain(terms[name])
         return document.as_string()
+
+    def search(self, bounds: Ranges, has_need: bool) -> Search:
+        """What to plan, where `bounds` replace or add to its own ranges."""
+        if self.text is None:
+            return Search(*format_1.bounded(self, bounds, has_need), False)
+        values = {name: float(np.clip(self.terms().get(name, 0), *ends)) for name, ends in bounds.items()}
+        start = Formula(text=self.written_with(values, bounds))
+        return Search(start, start.parsed.ranges(), True)
+
+    def phased_in(self, cut: float, today: np.ndarray, target: np.ndarray, budgets: np.ndarray) -> "Formula":
+        """With gains that grow as fast as a largest `cut` lets losses. A written law stays as it is."""
+        return format_1.phased_in(self, cut, today, target, budgets) if self.text is None else self
+
+    def nearest_to_today(self, columns: Mapping[str, Cells]) -> "tuple[Formula, float]":
+        """The lump sum and weights that best fit today's money, and the share of its variance explained."""
+        weights = self.weights or ({"need": 0.0} if self.text and "need" in columns else {})
+        shape, today = Formula(weights=weights, concentration=self.concentration), np.array(columns["today"])
+        return format_1.fitted(shape, bind(shape.parsed, [""] * len(today), columns).numbers, today)
+
+    def in_words(self, payroll: Payroll, money: Callable[[float], str]) -> str:
+        """What it pays in the year of `payroll`, if a sentence or two can say that."""
+        return format_1.in_words(self, payroll, money) if self.text is None else ""
 
     def _keys_with(self, terms: Mapping[str, Any]) -> dict[str, Any]:
         keys: dict[str, Any] = self.model_dump(exclude_none=True)
@@ -183,34 +218,3 @@ def _parse(text: str) -> ParsedFormula:
     if len(text) > MAX_BYTES:
         raise InputError(f"A formula has at most {MAX_BYTES:,} characters.")
     return ParsedFormula.from_document(_document(text)[1])
-
-
-def _translation(formula: Formula) -> dict[str, Any]:
-    """A formula of format 1 as a document of format 2."""
-    if formula.weights.keys() & {LUMP_SUM, CONCENTRATION}:
-        raise InputError(
-            "formula.weights: lump_sum and concentration are keys of their own, and not columns."
-        )
-    names = formula.parameter_names()
-    if len(set(names.values())) < len(names):
-        raise InputError(
-            f"formula.weights: two of {list(formula.weights)} differ only in case or punctuation."
-        )
-    parameters: dict[str, Any] = {"base_amount": 1000.0, LUMP_SUM: formula.lump_sum}
-    for term, value in list(formula.terms().items())[1:]:
-        parameters[names[term]] = {"value": value, "range": [min(value, 0), max(2 * value, 2)]}
-    factors = ["1", *(f"{names[column]} * {identifier(column)}" for column in formula.weights)]
-    if formula.concentration is not None:
-        factors.append(f"{names[CONCENTRATION]} * max(need - {formula.concentration.above}, 0)")
-    steps = {
-        "weighted_pupils": f"pupils * max({' + '.join(factors)}, 0.000001)",
-        "formula_amount": "max(lump_sum + base_amount * weighted_pupils, 0)",
-    }
-    pays = "formula_amount"
-    if (formula.max_loss, formula.max_gain) != (None, None):
-        steps["unchanged_amount"] = "last / last_pupils * pupils"
-    if formula.max_loss is not None:
-        pays = f"max({pays}, unchanged_amount * (1 - {formula.max_loss}))"
-    if formula.max_gain is not None:
-        pays = f"where(last > 0, min({pays}, unchanged_amount * (1 + {formula.max_gain})), {pays})"
-    return {"parameters": parameters, "steps": steps, "formula": {"pays": pays, "solves": "base_amount"}}

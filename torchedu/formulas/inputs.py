@@ -7,8 +7,11 @@ from typing import NamedTuple
 from torchedu.errors import DataWarning, InputError, listed, suggestion
 from torchedu.formulas.parsed import LIVE_NAMES, ParsedFormula, describe_step
 from torchedu.formulas.syntax import OVER_PLACES, Node
+from torchedu.tables.header import identifier
 
 Cells = Sequence[float | str | None]  # None is a gap
+SHARE_OF = "share_of_"  # before a column of fractions or percentages, names it as a fraction
+STANDS_IN = {"last": "today", "last_pupils": "pupils"}  # in year 0, unless a column has the first name
 
 
 class Inputs(NamedTuple):
@@ -27,6 +30,21 @@ class Inputs(NamedTuple):
         )
 
 
+def with_live_names(
+    columns: Mapping[str, Cells], roles: Mapping[str, Cells | None], shares: Mapping[str, Cells]
+) -> dict[str, Cells]:
+    """All that a formula can read in year 0, whether from a table or a scenario.
+
+    `roles` are the figures that were found for the live names, and `shares` the columns of those by header.
+    """
+    found = {name: cells for name, cells in roles.items() if cells is not None}
+    known = {SHARE_OF + identifier(title): cells for title, cells in shares.items()} | dict(columns) | found
+    for name, live in STANDS_IN.items():
+        if name not in known and live in known:
+            known[name] = known[live]
+    return known
+
+
 def bind(
     formula: ParsedFormula,
     places: Sequence[str],
@@ -39,18 +57,28 @@ def bind(
     `advice` says, of a name that is missing, why that is or how to give it.
     """
     columns = {name: cells for name, cells in columns.items() if name not in live} | {"name": places}
+    columns["year"] = [0.0] * len(places)
     for name, step in formula.inputs().items():
-        if name not in columns and name not in live:
-            known = [*formula.parameters, *formula.steps, *columns, *live]
-            help_ = (advice or {}).get(name) or suggestion(name, (n for n in known if "." not in n))
+        if name in columns or name in live:
+            continue
+        where, names = f"In the formula, {describe_step(step)} uses", [*live, *columns]
+        if name.startswith(SHARE_OF):
+            shares = [x.removeprefix(SHARE_OF) for x in names if x == "need" or x.startswith(SHARE_OF)]
+            name = name.removeprefix(SHARE_OF)
             raise InputError(
-                f"In the formula, {describe_step(step)} uses '{name}', which is not a parameter, an earlier "
-                f"step or a column. {help_.strip()} The columns are {listed([*live, *columns], 40)}.".replace(
-                    "  ", " "
-                )
+                f"{where} '{name}', which is not a column of shares in the table. It has "
+                f"{', '.join(shares) or 'none'}.{suggestion(name, shares)} A column from 0 to 100 needs "
+                "'%' or 'pct' in its header, or a name in region.columns."
             )
+        names = [x for x in names if not x.startswith(SHARE_OF)]
+        near = suggestion(name, [*formula.parameters, *(x for x in formula.steps if "." not in x), *names])
+        help_ = f" {advice[name]}" if advice and name in advice else near
+        raise InputError(
+            f"{where} '{name}', which is not a parameter, an earlier step or a column.{help_} "
+            f"The columns are {listed(names, 40)}."
+        )
     binder = _Binder(
-        Inputs(places, {}, {}, {}, {}), {name: columns[name] for name in formula.inputs() if name in columns}
+        Inputs(places, {}, {}, {}, {}), {name: columns[name] for name in formula.inputs() if name not in live}
     )
     for step, node in formula.steps.items():
         binder.read(node, f"In the formula, {describe_step(step)}")
@@ -71,7 +99,7 @@ class _Binder(NamedTuple):
                 raise InputError(f"{where} has by={node.value}, but groups need a fixed column of the table.")
             cells = self.cells(node.value, where)
             has_text = any(isinstance(cell, str) for cell in cells)
-            self.inputs.group_cells[node.value] = _as_texts(cells) if has_text else cells
+            self.inputs.group_cells[node.value] = as_texts(cells) if has_text else cells
             numbering = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
             self.inputs.groups[node.value] = [numbering[cell] for cell in cells]
         for argument in node.arguments:
@@ -83,6 +111,11 @@ class _Binder(NamedTuple):
 
     def cells(self, name: str, where: str) -> Cells:
         cells = self.columns[name]
+        figures = [cell for cell in cells if isinstance(cell, float)]
+        if name.startswith(SHARE_OF) and 0 < len(figures) < len(cells):
+            message = f"The column '{name.removeprefix(SHARE_OF)}' has gaps, where the formula uses its mean."
+            warnings.warn(message, DataWarning, stacklevel=2)
+            return [sum(figures) / len(figures) if cell is None else cell for cell in cells]
         if gaps := [place for place, cell in zip(self.inputs.places, cells, strict=True) if cell is None]:
             raise InputError(f"{where} uses the column '{name}', which has a gap for {listed(gaps)}.")
         return cells
@@ -105,7 +138,7 @@ class _Binder(NamedTuple):
                     f"{where} compares text with a number. Text goes in quotes, and numbers do not."
                 )
             if side.kind == "name":
-                self.inputs.texts[side.value] = _as_texts(self.cells(side.value, where))
+                self.inputs.texts[side.value] = as_texts(self.cells(side.value, where))
         column, text = sorted(sides, key=lambda side: side.kind)
         if (column.kind, text.kind) == ("name", "text") and text.value not in self.inputs.texts[column.value]:
             near = suggestion(text.value, set(self.inputs.texts[column.value]))
@@ -113,5 +146,5 @@ class _Binder(NamedTuple):
             warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def _as_texts(cells: Cells) -> list[str]:
+def as_texts(cells: Cells) -> list[str]:
     return [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]

@@ -1,36 +1,43 @@
-"""A whole formula of format 2, checked and parsed. Every back end works from this."""
+"""A whole formula, checked and parsed. Every back end works from this."""
 
+import functools
 import keyword
 import math
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from torchedu.errors import InputError, suggestion
-from torchedu.formulas.syntax import Node, parse
+from torchedu.formulas.syntax import COMPARISONS, MAX_TEXT, OVER_PLACES, Node, parse
 
-MAX_NAMES, MAX_NAME_LENGTH = 200, 100  # of parameters, and of steps
-# These two are evaluated as steps. No name has a dot, so nothing can be mistaken for them.
+MAX_NAMES, MAX_NAME_LENGTH, MAX_CONDITIONS = 200, 100, 10  # of parameters, and of steps
+# These are evaluated as steps, as are the sides of a condition. No name has a dot, so none is like them.
 PAYS, REQUIRES = "formula.pays", "formula.requires"
-LIVE_NAMES = ("pupils", "need", "tax_base", "last", "last_pupils", "today", "year")
-_SECTIONS, _KEYS = ("parameters", "steps", "formula"), ("pays", "solves", "requires")
+LIVE_NAMES = ("pupils", "need", "tax_base", "last", "last_pupils", "today", "today_spending", "year")
+_SECTIONS, _KEYS = (
+    ("parameters", "steps", "conditions", "formula"),
+    ("pays", "solves", "prorates", "requires"),
+)
+_JUMPS = {"round", "floor", "ceil", "rank", "not", *COMPARISONS.values()}
 
 
 class Parameter(NamedTuple):
     value: float
     range: tuple[float, float] | None = None
+    label: str | None = None
 
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """`steps` are in order, and end with `PAYS` and then `REQUIRES` if there is one."""
+    """`steps` are in order, and end with `PAYS`, any `REQUIRES`, and the `sides` of each condition."""
 
     parameters: dict[str, Parameter]
     steps: dict[str, Node]
-    sources: dict[str, str]  # each step as it was written
+    sources: dict[str, str]  # each step as it was written, but for the sides
+    conditions: dict[str, str]  # a parameter, and the equation that sets it as that was written
     solves: str | None
-    gives_way: bool = False  # format 1's rule: guarantees that the budget cannot meet all yield alike
+    prorates: str | None
 
     @classmethod
     def from_document(cls, document: Mapping[str, Any]) -> Self:
@@ -38,49 +45,119 @@ class ParsedFormula:
         for name, section in document.items():
             if not isinstance(section, dict):
                 raise InputError(f"'{name}' should be a section, [{name}].")
-        given, steps, keys = (document.get(name, {}) for name in _SECTIONS)
+        given, steps, conditions, keys = (document.get(name, {}) for name in _SECTIONS)
         _require_known(keys, _KEYS, "key of [formula]")
         if "pays" not in keys:
             raise InputError('[formula] needs a line such as pays = "foundation * pupils".')
-        _check_names(given, steps)
+        _check_names(given, steps, conditions)
         sources = {**steps, PAYS: keys["pays"]} | ({REQUIRES: keys["requires"]} if "requires" in keys else {})
         sources = {name: _expression(name, source) for name, source in sources.items()}
-        formula = cls(
-            {name: _parameter(name, value) for name, value in given.items()},
-            {name: parse(source, describe_step(name)) for name, source in sources.items()},
-            sources,
-            keys.get("solves"),
-        )
+        nodes = {name: parse(source, describe_step(name)) for name, source in sources.items()}
+        for name, source in conditions.items():
+            where = describe_step(sides(name)[0])
+            equation = parse(_expression(sides(name)[0], source), where)
+            if equation.kind != "==" or any(side.kind == "text" for side in equation.arguments):
+                raise InputError(f'{where} should be one equation, such as "sum(grant) == 0.5 * money".')
+            nodes |= dict(zip(sides(name), equation.arguments, strict=True))
+        parameters = {name: _parameter(name, value) for name, value in given.items()}
+        formula = cls(parameters, nodes, sources, conditions, keys.get("solves"), keys.get("prorates"))
         formula._check_order()
+        formula._check_conditions()
         formula._check_solves()
         return formula
 
     def _check_order(self) -> None:
         later = set(self.steps)
         for step, node in self.steps.items():
-            for name in later.intersection(node.names()):
+            if names := sorted(later.intersection(node.names())):
                 raise InputError(
-                    f"{describe_step(step)} uses the step '{name}', which does not come before it. "
+                    f"{describe_step(step)} uses the step '{names[0]}', which does not come before it. "
                     "If a column of that name is meant, give the step another."
                 )
             later.remove(step)
 
-    def _check_solves(self) -> None:
-        if self.solves is None:
-            return
-        if not isinstance(self.solves, str) or self.solves not in self.parameters:
-            near = suggestion(str(self.solves), self.parameters)
-            raise InputError(f"formula.solves should name a parameter (got {self.solves!r:.60}).{near}")
-        if PAYS not in self.steps_using(self.solves):
-            raise InputError(f"formula.solves names '{self.solves}', on which the payments do not depend.")
+    def _check_conditions(self) -> None:
+        common = {"year", *self.parameters}  # the names that have one value for all places
 
-    def steps_using(self, name: str) -> list[str]:
-        """The steps that read `name`, directly or through another step, in order."""
-        reached = [name]
+        def is_common(node: Node) -> bool:
+            if node.kind in OVER_PLACES:
+                return node.kind != "rank" and node.value is None
+            return node.value in common if node.kind == "name" else all(map(is_common, node.arguments))
+
         for step, node in self.steps.items():
-            if set(reached).intersection(node.names()):
-                reached.append(step)
-        return reached[1:]
+            if is_common(node):
+                common.add(step)
+        for at, name in enumerate(self.conditions):
+            where, read = describe_step(sides(name)[0]), self._beneath(sides(name))
+            if name not in self.parameters or name not in read:
+                near = suggestion(name, self.parameters.keys() - {name})
+                raise InputError(f"{where} should depend on a parameter of that name.{near}")
+            if later := [other for other in list(self.conditions)[at + 1 :] if other in read]:
+                raise InputError(f"{where} depends on '{later[0]}', whose condition should come before it.")
+            if not common.issuperset(sides(name)):
+                raise InputError(f"{where} has a side that differs by place. Put it in sum() or mean().")
+
+    def _check_solves(self) -> None:
+        for key, name in {"solves": self.solves, "prorates": self.prorates}.items():
+            if name is None:
+                continue
+            if not isinstance(name, str) or name not in self.parameters:
+                near = suggestion(str(name), self.parameters)
+                raise InputError(f"formula.{key} should name a parameter (got {name!r:.60}).{near}")
+            if self.solves is None or self.solved().count(name) > 1:
+                raise InputError(
+                    f"formula.{key} needs a parameter of its own, and `prorates` needs `solves`."
+                )
+            if PAYS not in self.using(name):
+                raise InputError(f"formula.{key} names '{name}', on which the payments do not depend.")
+
+    def _beneath(self, steps: Iterable[str]) -> set[str]:
+        """These steps, and every name that they read directly or through other steps."""
+        found = set(steps)
+        for step, node in reversed(self.steps.items()):
+            if step in found:
+                found.update(node.names())
+        return found
+
+    @functools.cached_property
+    def reads(self) -> dict[str, list[str]]:
+        """What must be known before each step, and before each condition's parameter can be found."""
+        reads = {step: node.names() for step, node in self.steps.items()}
+        for name in self.conditions:
+            reads[name] = sorted(x for x in self._beneath(sides(name)) if name not in self._beneath([x]))
+        return reads
+
+    def order(self, wanted: Iterable[str], known: Collection[str] = ()) -> list[str]:
+        """The steps and conditions' parameters to work out in turn, to get from `known` to `wanted`."""
+        order: dict[str, None] = {}
+
+        def visit(name: str) -> None:
+            if name in self.reads and name not in known and name not in order:
+                for earlier in self.reads[name]:
+                    visit(earlier)
+                order[name] = None
+
+        for name in wanted:
+            visit(name)
+        return list(order)
+
+    def using(self, parameter: str) -> set[str]:
+        """The steps and conditions' parameters that change with `parameter`."""
+        reached = {parameter}
+        for name in self.order(self.steps):
+            if reached.intersection(self.reads[name]):
+                reached.add(name)
+        return reached - {parameter}
+
+    def solved(self) -> list[str]:
+        """The parameters that are found, and not chosen."""
+        return [name for name in (*self.conditions, self.solves, self.prorates) if name is not None]
+
+    def jumps_with(self, parameter: str) -> bool:
+        """Whether some step can jump as `parameter` moves, as it does once rounded."""
+        moving = {parameter, *self.using(parameter)}
+        nodes = (node for step in self.steps.values() for node in step.walk())
+        return any(node.kind in _JUMPS and moving.intersection(node.names()) for node in nodes)
 
     def inputs(self) -> dict[str, str]:
         """Each name that the table or the simulation has to give, with the first step that reads it."""
@@ -93,14 +170,24 @@ class ParsedFormula:
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         """Of the parameters that a slider or the planner may move."""
-        return {name: p.range for name, p in self.parameters.items() if p.range and name != self.solves}
+        return {name: p.range for name, p in self.parameters.items() if p.range and name not in self.solved()}
 
     def values(self) -> dict[str, float]:
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
+    def label(self, parameter: str) -> str:
+        return self.parameters[parameter].label or parameter
+
+
+def sides(parameter: str) -> tuple[str, str]:
+    """The steps that hold the two sides of its condition."""
+    return f"{parameter}.left", f"{parameter}.right"
+
 
 def describe_step(name: str) -> str:
-    return name if name in (PAYS, REQUIRES) else f"the step '{name}'"
+    if name in (PAYS, REQUIRES):
+        return name
+    return f"the condition on '{name.rpartition('.')[0]:.100}'" if "." in name else f"the step '{name}'"
 
 
 def _require_known(given: Collection[str], known: Collection[str], what: str) -> None:
@@ -111,7 +198,9 @@ def _require_known(given: Collection[str], known: Collection[str], what: str) ->
             )
 
 
-def _check_names(parameters: Collection[str], steps: Collection[str]) -> None:
+def _check_names(parameters: Collection[str], steps: Collection[str], conditions: Collection[str]) -> None:
+    if len(conditions) > MAX_CONDITIONS:
+        raise InputError(f"There are {len(conditions):,} conditions; the limit is {MAX_CONDITIONS}.")
     for what, names in {"parameter": parameters, "step": steps}.items():
         if len(names) > MAX_NAMES:
             raise InputError(f"There are {len(names):,} {what}s; the limit is {MAX_NAMES}.")
@@ -138,16 +227,20 @@ def _expression(step: str, source: Any) -> str:
 
 def _parameter(name: str, given: Any) -> Parameter:
     entries = given if isinstance(given, dict) else {"value": given}
-    _require_known(entries, ("value", "range"), f"key of the parameter '{name}'")
-    value, ends = entries.get("value"), entries.get("range")
+    _require_known(entries, ("value", "range", "label"), f"key of the parameter '{name}'")
+    value, ends, label = (entries.get(key) for key in ("value", "range", "label"))
+    if label is not None and not (isinstance(label, str) and len(label) <= MAX_TEXT):
+        raise InputError(
+            f"The label of the parameter '{name}' should be text of up to {MAX_TEXT} characters."
+        )
     if not _is_number(value):
         raise InputError(
             f"The parameter '{name}' should have a finite number as its value (got {value!r:.60})."
         )
     if ends is None:
-        return Parameter(float(value))  # type: ignore[arg-type]
+        return Parameter(float(value), None, label)  # type: ignore[arg-type]
     if not (isinstance(ends, list) and len(ends) == 2 and all(map(_is_number, ends)) and ends[0] <= ends[1]):
         raise InputError(f"The range of the parameter '{name}' should be [low, high] (got {ends!r:.60}).")
     if not ends[0] <= value <= ends[1]:
         raise InputError(f"The parameter '{name}' is {value:g}, which is outside its range {ends}.")
-    return Parameter(float(value), (float(ends[0]), float(ends[1])))  # type: ignore[arg-type]
+    return Parameter(float(value), (float(ends[0]), float(ends[1])), label)  # type: ignore[arg-type]

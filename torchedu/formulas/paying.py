@@ -1,20 +1,21 @@
-"""Pays a formula: solves for the budget, gives exact derivatives, and says where anything went wrong."""
+"""The one function that pays a formula. It meets conditions and the budget, with exact derivatives."""
 
 import functools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from torchedu.errors import DataWarning, FundingRuleError, InputError, listed
-from torchedu.formulas.parsed import PAYS, REQUIRES, describe_step
+from torchedu.formulas.parsed import PAYS, REQUIRES, describe_step, sides
 from torchedu.formulas.solving import Solved, nearest_value
 from torchedu.formulas.tensors import Fault, TensorFormula
 from torchedu.support.derivatives import is_tracked, on_values, refused_beyond
 
-LARGEST_MISS = 1e-3  # of the budget; rounding can keep a total from meeting it exactly
+LARGEST_MISS = 1e-3  # of a target; rounding can keep a total from meeting it exactly
+_BUDGET, _SCALE, _UNMET = "formula.budget", "condition.scale", "is met by no value"
 
 Values = dict[str, Tensor]
 
@@ -22,23 +23,34 @@ Values = dict[str, Tensor]
 def evaluate(table: TensorFormula, given: Mapping[str, Tensor], budget: Tensor | None = None) -> Values:
     """Every step [B, K], beside the `given` parameters [B, 1] and live names [B, K].
 
-    With a `budget` [B, 1], the parameter that the formula solves for starts from its given value, and is
-    replaced by the one that was found.
+    A condition's parameter is replaced by the value that was found. With a `budget` [B, 1], so is the one
+    that the formula solves for, which starts from its given value.
     """
-    formula, solves = table.formula, table.formula.solves
+    formula = table.formula
     rows = max([1 if budget is None else len(budget), *map(len, given.values())])
-    given = {name: tensor.expand(rows, -1) for name, tensor in given.items()}
-    moving = formula.steps_using(solves) if solves and budget is not None else []
-    values, faults = table.run(given, [step for step in formula.steps if step not in moving])
     shape = rows, len(table.inputs.places)
-    if solves and budget is not None:
-        values = _checked(table, values, faults, shape)
-        values[solves] = _solved(table, values, moving, budget.expand(rows, 1))
-        values, faults = table.run(values, moving)
-    return _checked(table, values, faults, shape)
+    values = {name: x.expand(rows, -1) for name, x in given.items() if name not in formula.conditions}
+    if formula.solves and budget is not None:
+        moving = formula.using(formula.solves) | formula.using(formula.prorates or formula.solves)
+        values = _checked(table, values, [step for step in formula.steps if step not in moving], shape)
+        values |= _meeting_budget(table, values | {_BUDGET: budget.expand(rows, 1)})
+    return _checked(table, values, formula.steps, shape)
 
 
-def _checked(table: TensorFormula, values: Values, faults: list[Fault], shape: tuple[int, int]) -> Values:
+def _work_out(table: TensorFormula, known: Values, wanted: Iterable[str]) -> tuple[Values, list[Fault]]:
+    values, faults = dict(known), []
+    for name in table.formula.order(wanted, known):
+        if name in table.formula.conditions:
+            values[name], unmet = _meeting_condition(table, values, name)
+            faults.append(Fault(sides(name)[0], _UNMET + _within(table, name), unmet))
+        else:
+            values, found = table.run(values, [name])
+            faults += found
+    return values, faults
+
+
+def _checked(table: TensorFormula, known: Values, wanted: Iterable[str], shape: tuple[int, int]) -> Values:
+    values, faults = _work_out(table, known, wanted)
     steps = {step: values[step].expand(shape) for step in table.formula.steps if step in values}
     causes = [(fault.step, fault.cause) for fault in faults]
     on_values(functools.partial(_refuse, table, causes), tuple(f.places.expand(shape) for f in faults), steps)
@@ -56,78 +68,121 @@ def _refuse(
     step, cause, where = next(fault for fault in found if fault.places.any())
     row = int(where.any(1).nonzero()[0])
     at = where[row].nonzero()[:, 0].tolist()
-    figure = f" The first is {float(steps[step][row, at[0]]):,.2f}; max(..., 0) would stop at zero."
-    raise InputError(
-        f"In the formula, {describe_step(step)} {cause} for {listed([table.inputs.places[i] for i in at])}."
-        + figure * (cause == "is negative")
-    )
+    message = f"In the formula, {describe_step(step)} {cause}"
+    if cause.startswith(_UNMET):
+        left, right = (float(steps[side][row, 0]) for side in sides(step.rpartition(".")[0]))
+        raise FundingRuleError(f"{message}. At the nearest, its sides are {left:,.10g} and {right:,.10g}.")
+    message += f" for {listed([table.inputs.places[i] for i in at])}."
+    if cause == "is negative":
+        message += f" The first is {float(steps[step][row, at[0]]):,.2f}; max(..., 0) would stop at zero."
+    raise InputError(message)
 
 
-def _solved(table: TensorFormula, values: Values, moving: list[str], budget: Tensor) -> Tensor:
-    """The solved value [B, 1]. Its derivatives are those that keep the total at the budget."""
-    name, steps = str(table.formula.solves), [step for step in moving if step != REQUIRES]
+def _tried(table: TensorFormula, known: Values, steps: Sequence[str]) -> list[Tensor]:
+    """The `steps` [..., K] at values that a search is trying. They are NaN wherever anything went wrong."""
+    values, faults = _work_out(table, known, steps)
+    shape = *_batch(known), len(table.inputs.places)
+    results = [values[step].expand(shape) for step in steps]
+    for fault in faults:
+        results[0] = torch.where(fault.places.expand(shape).any(-1, keepdim=True), math.nan, results[0])
+    return results
 
-    def excess(known: Values, budget: Tensor, value: Tensor) -> Tensor:
-        result, faults = table.run(known | {name: value}, steps)
-        payments = result[PAYS].expand(*value.shape[:-1], len(table.inputs.places))
-        total = payments.sum(-1, keepdim=True) / budget - 1
-        for fault in faults:
-            total = torch.where(fault.places.expand_as(payments).any(-1, keepdim=True), math.nan, total)
-        return total
 
-    def search(known: Values, budget: Tensor) -> Tensor:
+def _batch(values: Values) -> torch.Size:
+    return torch.broadcast_shapes(*(x.shape[:-1] for x in values.values()), (1,))
+
+
+def _meeting_condition(table: TensorFormula, known: Values, name: str) -> tuple[Tensor, Tensor]:
+    """The parameter `name` [..., 1], found from its written value, and where its equation is not met."""
+    batch, start = _batch(known), table.constant(table.formula.parameters[name].value)
+    known = {key: x.expand(*batch, -1) if x.ndim else x.expand(*batch, 1) for key, x in known.items()}
+    known[name] = start.expand(*batch, 1)
+
+    def both_sides(values: Values) -> Tensor:
+        return torch.stack(_tried(table, values, sides(name)))[..., :1]
+
+    def excess(values: Values) -> Tensor:
+        left, right = both_sides(values)
+        return (left - right) / values[_SCALE]
+
+    # Both sides may be zero at the answer, so their size is taken at a second value too.
+    sizes = both_sides(known | {name: torch.stack([known[name], 1.1 * known[name] + 0.01])})
+    known[_SCALE] = sizes.detach().abs().nan_to_num(0, 0).amax((0, 1)).clamp_min(1e-300)
+    return _root(table, excess, known, name)[:2]
+
+
+def _meeting_budget(table: TensorFormula, known: Values) -> Values:
+    """The value [B, 1] of `solves`, and that of `prorates` where the first cannot meet the budget."""
+    formula, name = table.formula, str(table.formula.solves)
+
+    def excess(values: Values) -> Tensor:
+        return _tried(table, values, [PAYS])[0].sum(-1, keepdim=True) / values[_BUDGET] - 1
+
+    value, unmet, solved = _root(table, excess, known, name)
+    found = {name: value}
+    if formula.prorates and on_values(lambda rows: bool(rows.any()), unmet):
+        share, still_unmet, _ = _root(table, excess, known | found, formula.prorates)
+        found[formula.prorates], unmet = (
+            torch.where(unmet, share, known[formula.prorates]),
+            unmet & still_unmet,
+        )
+    on_values(functools.partial(_explain, table), known, solved, unmet)
+    if formula.prorates in found:
+        message = f"In some years no value of '{name}' meets the budget, and every guarantee gives way"
+        warnings.warn(f"{message} through '{formula.prorates}'.", DataWarning, stacklevel=2)
+    return found
+
+
+def _root(
+    table: TensorFormula, excess: Callable[[Values], Tensor], known: Values, name: str
+) -> tuple[Tensor, Tensor, Solved]:
+    """The parameter `name` at which `excess` is zero, with derivatives that keep it so, and where none is."""
+
+    def search(known: Values) -> tuple[Solved, Tensor]:
         ends = table.formula.parameters[name].range or (-math.inf, math.inf)
-        solved = nearest_value(functools.partial(excess, known, budget), known[name], *ends)
-        miss = excess(known, budget, solved.value)
-        if (unmet := (miss.abs() > LARGEST_MISS) | (~solved.is_in_reach & (miss.abs() > 1e-6))).any():
-            _explain(table, known, steps, solved, budget, int(unmet.nonzero()[0, 0]))
-        return solved.value
+        solved = nearest_value(lambda value: excess(known | {name: value}), known[name], *ends)
+        miss = excess(known | {name: solved.value}).abs()
+        return solved, (miss > LARGEST_MISS) | (~solved.is_in_reach & (miss > 1e-6))
 
-    def slope(known: Values, budget: Tensor, value: Tensor) -> Tensor:
+    def slope(known: Values, value: Tensor) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
             known, value = {key: x.clone() for key, x in known.items()}, value.clone().requires_grad_()
-            total = excess(known, budget.clone(), value).sum()
+            total = excess(known | {name: value}).sum()
             return torch.autograd.grad(total, value)[0] if total.requires_grad else torch.zeros_like(value)
 
-    value = on_values(search, values, budget)
-    if not is_tracked((values, budget)):
-        return value
+    solved, unmet = on_values(search, known)
+    value = solved.value
+    if not is_tracked(known):
+        return value, unmet, solved
     # As in `market.implicit`, each Newton step changes no value and makes one more derivative exact.
-    slopes = on_values(slope, values, budget, value)
-    step = torch.where(slopes == 0, 0, 1 / slopes)  # on a flat stretch, the value does not move
+    slopes = on_values(slope, known, value)
+    step = torch.where((slopes == 0) | unmet, 0, 1 / slopes)  # on a flat stretch, the value does not move
     for _ in range(2):
-        miss = excess(values, budget, value)
+        miss = excess(known | {name: value}).nan_to_num()
         value = value - step * (miss - miss.detach())
-    return value + refused_beyond(2, miss, "A solved parameter has 2 derivative(s), no more.")
+    return value + refused_beyond(2, miss, "A solved parameter has 2 derivative(s), no more."), unmet, solved
 
 
-def _explain(
-    table: TensorFormula, known: Values, steps: list[str], solved: Solved, budget: Tensor, row: int
-) -> None:
-    formula, name = table.formula, str(table.formula.solves)
-    if formula.gives_way:
-        warnings.warn(
-            "In some years the number of pupils changes by more than the formula's max_loss or max_gain "
-            "leaves room for. The budget is spent, and every school's guarantee gives way alike.",
-            DataWarning,
-            stacklevel=2,
-        )
+def _within(table: TensorFormula, name: str) -> str:
+    ends = table.formula.parameters[name].range
+    return f" from {ends[0]:g} to {ends[1]:g}" if ends else ""
+
+
+def _explain(table: TensorFormula, known: Values, solved: Solved, unmet: Tensor) -> None:
+    if not unmet.any():
         return
-    payments = table.run(known | {name: solved.value}, steps)[0][PAYS].expand(
-        len(budget), len(table.inputs.places)
-    )[row]
-    money, ends = float(budget[row]), formula.parameters[name].range
+    name, row = str(table.formula.solves), int(unmet.nonzero()[0, 0])
+    payments, money = _tried(table, known | {name: solved.value}, [PAYS])[0][row], float(known[_BUDGET][row])
     least, most = ((1 + float(excess[row])) * money for excess in (solved.least, solved.most))
     year = f" in year {int(known['year'][row, 0])}" if "year" in known and known["year"][row, 0] else ""
-    within = f" from {ends[0]:g} to {ends[1]:g}" if ends else ""
-    opening = f"No value of '{name}'{within} meets the budget of {money:,.0f}{year}."
+    opening = f"No value of '{name}'{_within(table, name)} meets the budget of {money:,.0f}{year}."
     if solved.is_in_reach[row]:
         raise FundingRuleError(f"{opening} The total jumps over it, from {float(payments.sum()):,.0f}.")
     upper = "there is no most" if most > 1e4 * money else f"the most is {most:,.0f}"
     largest = int(payments.argmax())
+    advice = " Raise the budget, or lower what the formula guarantees." if least > money else ""
     raise FundingRuleError(
         f"{opening} The least that the formula can pay is {max(least, 0):,.0f}, and {upper}. At the nearest "
         f"total, the largest payment is {float(payments[largest]):,.0f} to '{table.inputs.places[largest]}'."
-        + " Raise the budget, or lower what the formula guarantees."
-        * (least > money)
+        + advice
     )

@@ -1,7 +1,7 @@
-"""Finds the value of a parameter at which a formula's total is the budget, for a batch of budgets at once.
+"""Finds the value of a parameter at which a total meets its target, for a batch of targets at once.
 
 The total may rise or fall with the parameter, lie flat under a guarantee, or climb in steps where it is
-rounded. So the search walks out from the start on both sides until the total crosses the budget, and then
+rounded. So the search walks out from the start on both sides until the total crosses the target, and then
 closes in by Newton steps that fall back on bisection. `templates/formula.js` does the same in the report.
 """
 
@@ -11,17 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-TOLERANCE = 1e-12  # of the budget
+TOLERANCE = 1e-12  # of the target
 _NUDGE = 1e-7  # of the value, to measure a slope
 _GROWTH = [0.004 * 4**power for power in range(22)]
 
-Excess = Callable[
-    [Tensor], Tensor
-]  # from values [n, B, 1] to the total over the budget less one; NaN if faulty
+# From values [n, ..., 1] to the total less the target, as a share of the target. It is NaN at a faulty value.
+Excess = Callable[[Tensor], Tensor]
 
 
 class Solved(NamedTuple):
-    """All are [B, 1]. Where the budget is out of reach, `value` is the one that comes closest."""
+    """All are [..., 1]. Where the target is out of reach, `value` is the one that comes closest."""
 
     value: Tensor
     least: Tensor  # the smallest excess that was seen
@@ -30,11 +29,11 @@ class Solved(NamedTuple):
 
 
 def nearest_value(excess: Excess, start: Tensor, low: float, high: float) -> Solved:
-    """The value from `low` to `high` that meets the budget and is nearest to `start` [B, 1]."""
+    """The value from `low` to `high` that meets the target and is nearest to `start` [..., 1]."""
     least = most = first = excess(start[None])[0]
     side, closest, found = first.sign(), first.abs(), ~(first.abs() > TOLERANCE)
-    short = past = start  # a value that does not reach the budget, and one that does
-    near = start.expand(2, -1, -1)
+    short = past = start  # a value that does not reach the target, and one that does
+    near = start.expand(2, *start.shape)
     for far in _further_out(start):
         if found.all():
             break
@@ -71,11 +70,11 @@ def _closed_in(gap_at: Excess, short: Tensor, past: Tensor, past_gap: Tensor, si
         reaches = (gap <= TOLERANCE) & ~done
         short = torch.where(reaches | done, short, value)
         past, past_gap = torch.where(reaches, value, past), torch.where(reaches, gap, past_gap)
-        # On a flat stretch many values meet the budget, and only its end is the nearest.
+        # On a flat stretch many values meet the target, and only its end is the nearest.
         is_nearest = (gap.abs() <= TOLERANCE) & (nearer_gap > TOLERANCE)
         done = done | is_nearest | ((short - past).abs() <= 1e-14 * size)
         newton = value - gap * nudge / (nearer_gap - gap)
         is_trusted = ((newton - short) * (newton - past) < 0) & (iteration < 8 or iteration % 2 == 0)
         value = torch.where(is_trusted, newton, (short + past) / 2)
-    # Where the total steps over the budget, take the side that stays within it.
+    # Where the total steps over the target, take the side that stays within it.
     return torch.where((past_gap < -TOLERANCE) & (side < 0), short, past)

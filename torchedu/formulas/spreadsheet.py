@@ -5,9 +5,11 @@ import re
 from collections.abc import Callable, Iterable
 
 from torchedu.formulas.parsed import ParsedFormula
-from torchedu.formulas.syntax import COMPARISONS, OVER_PLACES, Node
+from torchedu.formulas.syntax import COMPARISONS, EQUAL_WITHIN, OVER_PLACES, Node
 
-_SPELLINGS = {"==": "=", "!=": "<>"}
+_SPELLINGS = {"**": "POWER", "log": "LN", "normal_cdf": "NORMSDIST", "mean": "AVERAGE"}
+_SPELLINGS |= {"highest": "MAX", "lowest": "MIN"}
+_NOISE = f"{EQUAL_WITHIN:.0E}"
 _BINDING = {"+": 1, "-": 1, "*": 2, "/": 2}
 
 
@@ -39,12 +41,14 @@ def with_workings(formula: ParsedFormula) -> ParsedFormula:
 
 
 def defined_names(parameters: Iterable[str]) -> dict[str, str]:
-    """A spreadsheet ignores case, and refuses a name such as k12 that could be a cell. Those gain a `_`."""
+    """A spreadsheet ignores case, and refuses a name that is a cell, as k12, or starts as one, as r1_rate."""
     names: dict[str, str] = {}
     for parameter in parameters:
-        name = parameter + "_" * bool(
-            re.fullmatch(r"(?i)[a-z]{1,3}\d+|r\d*|c\d*|r\d*c\d*|true|false", parameter)
-        )
+        name = parameter
+        if re.match(r"(?i)(r|c|rc)\d", name):
+            name = f"_{name}"
+        elif re.fullmatch(r"(?i)[a-z]{1,3}\d+|r|c|rc|true|false", name):
+            name += "_"
         while name.casefold() in map(str.casefold, names.values()):
             name += "_"
         names[parameter] = name
@@ -78,8 +82,12 @@ class SheetWriter:
         values = [self.value(part) for part in parts]
         if kind == "clip":
             return "MIN(MAX({},{}),{})".format(*values)
-        values += [str(node.value)] * (kind == "round")
-        return f"{'POWER' if kind == '**' else kind.upper()}({','.join(values)})"
+        if kind in ("floor", "ceil"):
+            number, sign = self.value(parts[0], 3), "-" if kind == "ceil" else ""
+            return f"({sign}INT({sign}{number}+MIN(ABS({number})*{_NOISE},0.01)))"
+        if kind == "round":
+            values.append(str(node.value))
+        return f"{_SPELLINGS.get(kind, kind.upper())}({','.join(values)})"
 
     def test(self, node: Node) -> str:
         kind, parts = node.kind, node.arguments
@@ -90,23 +98,17 @@ class SheetWriter:
             return f"IF({first},{second},FALSE)" if kind == "and" else f"IF({first},TRUE,{second})"
         if kind not in COMPARISONS.values():
             return f"{self.value(node)}<>0"
-        left, right = map(self.value, parts)
+        left, right = (self.value(part, 2) for part in parts)
         if self.compares_text(node):  # = would ignore case
             return f"EXACT({left},{right})" if kind == "==" else f"NOT(EXACT({left},{right}))"
-        return left + _SPELLINGS.get(kind, kind) + right
+        noise = f"ABS({min(left, right, key=len)})*{_NOISE}"
+        if kind in ("==", "!="):
+            return f"ABS({left}-{right}){'<=' if kind == '==' else '>'}{noise}"
+        return f"{left}{kind}{right}{'+' if kind in ('>', '<=') else '-'}{noise}"
 
 
 def over_places(kind: str, column: str, cell: str, same: str | None) -> str:
     """A function of the range `column`, whose `cell` is in this row. `same` tests for its group."""
-    if same is None:
-        return (
-            f"RANK({cell},{column})"
-            if kind == "rank"
-            else f"{'AVERAGE' if kind == 'mean' else kind.upper()}({column})"
-        )
-    return {
-        "sum": f"SUMPRODUCT({same}*{column})",
-        "mean": f"SUMPRODUCT({same}*{column})/SUMPRODUCT({same}*1)",
-        "median": f"MEDIAN(IF({same},{column}))",
-        "rank": f"1+SUMPRODUCT({same}*({column}>{cell}))",
-    }[kind]
+    if kind == "rank":
+        return f"1+SUMPRODUCT({same or 1}*({column}>{cell}+ABS({cell})*{_NOISE}))"
+    return f"{_SPELLINGS.get(kind, kind.upper())}({column if same is None else f'IF({same},{column})'})"

@@ -10,18 +10,12 @@ from typing import Any, NamedTuple, NoReturn
 from torchedu.errors import InputError, suggestion
 
 MAX_LENGTH, MAX_DEPTH, MAX_TEXT, MAX_PLACES = 2000, 60, 200, 15
+EQUAL_WITHIN = 1e-12  # relatively, so that 1.1 * 100 is 110 as it is in a law
 
-OVER_PLACES = ("sum", "mean", "median", "rank")
+OVER_PLACES = ("sum", "mean", "median", "highest", "lowest", "rank")
 # The least and the most arguments of each function.
-_FUNCTIONS = {
-    "min": (2, 100),
-    "max": (2, 100),
-    "abs": (1, 1),
-    "clip": (3, 3),
-    "where": (3, 3),
-    "round": (1, 2),
-}
-_FUNCTIONS |= dict.fromkeys(OVER_PLACES, (1, 1))
+_FUNCTIONS = {"min": (2, 100), "max": (2, 100), "clip": (3, 3), "where": (3, 3), "round": (1, 2)}
+_FUNCTIONS |= dict.fromkeys(("abs", "floor", "ceil", "log", "exp", "normal_cdf", *OVER_PLACES), (1, 1))
 _ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 _ADVICE: dict[type, str] = {
@@ -140,7 +134,7 @@ class _Parser:
     def setting(self, call: ast.Call, name: str) -> Any:
         """Checks a call, and gives its places or its `by=` column."""
         if name not in _FUNCTIONS:
-            other = {"if": "where", "average": "mean", "avg": "mean"}.get(name.lower(), name)
+            other = {"if": "where", "average": "mean", "avg": "mean", "ln": "log"}.get(name.lower(), name)
             advice = suggestion(other, _FUNCTIONS) or f" The functions are {', '.join(_FUNCTIONS)}."
             self.refuse(call, f"there is no function '{name}'.{advice}")
         least, most = _FUNCTIONS[name]

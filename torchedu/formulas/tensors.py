@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchedu.formulas.inputs import Inputs
 from torchedu.formulas.parsed import ParsedFormula
-from torchedu.formulas.syntax import OVER_PLACES, Node
+from torchedu.formulas.syntax import EQUAL_WITHIN, OVER_PLACES, Node
 
 _PLAIN = {"+": torch.add, "-": torch.sub, "*": torch.mul, "negative": torch.neg, "abs": torch.abs}
+_PLAIN["normal_cdf"] = torch.special.ndtr
 _TESTS = {"<": torch.lt, "<=": torch.le, ">": torch.gt, ">=": torch.ge, "==": torch.eq, "!=": torch.ne}
+_LARGEST_EXPONENT = 709
 # A spreadsheet keeps 15 digits, so it takes 2.675 for a half although the nearest double is just below.
 _NEAR_HALF = 2.0**-49
 
@@ -38,9 +40,22 @@ class TensorFormula:
         numbered = [(None, [0] * len(inputs.places)), *inputs.groups.items()]
         self.groups = {name: torch.tensor(groups, device=device) for name, groups in numbered}
         self.sizes = {name: groups.bincount() for name, groups in self.groups.items()}
+        self._constants: dict[float, Tensor] = {}
 
     def tensor(self, values: object) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64, device=self.device)
+
+    def constant(self, value: float) -> Tensor:
+        """Made once, as each would be a blocking copy to a GPU in every round of the solver."""
+        if value not in self._constants:
+            with torch.inference_mode(False):
+                self._constants[value] = self.tensor(value)
+        return self._constants[value]
+
+    def at(self, parameters: Mapping[str, float]) -> dict[str, Tensor]:
+        """Every step [K] at these values of all the parameters, with nothing solved and nothing refused."""
+        values = self.run({name: self.tensor([x]) for name, x in parameters.items()}, self.formula.steps)[0]
+        return {step: values[step].expand(len(self.inputs.places)) for step in self.formula.steps}
 
     def run(self, given: Mapping[str, Tensor], steps: Iterable[str]) -> tuple[dict[str, Tensor], list[Fault]]:
         """`given` with these `steps` added, and what went wrong. A faulty value is a harmless stand-in."""
@@ -63,7 +78,7 @@ class _Evaluation(NamedTuple):
     def value(self, node: Node, taken: Tensor | None) -> Tensor:
         kind, arguments = node.kind, node.arguments
         if kind == "number":
-            return self.table.tensor(node.value)
+            return self.table.constant(node.value)
         if kind == "name":
             return self.values[node.value] if node.value in self.values else self.table.columns[node.value]
         if kind in (*_TESTS, "and", "or", "not"):
@@ -84,8 +99,14 @@ class _Evaluation(NamedTuple):
             return functools.reduce(torch.minimum if kind == "min" else torch.maximum, parts)
         if kind == "clip":
             return torch.minimum(torch.maximum(parts[0], parts[1]), parts[2])
-        if kind == "round":
-            return _rounded(parts[0].detach(), node.value) + (parts[0] - parts[0].detach())
+        if kind in ("round", "floor", "ceil"):  # their gradient is taken as 1
+            return self.whole(node, parts[0].detach()) + (parts[0] - parts[0].detach())
+        if kind == "log":
+            cause = "takes the log of a number that is not above zero"
+            return torch.where(self.fault(cause, parts[0] <= 0, taken), 1, parts[0]).log()
+        if kind == "exp":
+            is_huge = self.fault("is too large a number", parts[0] > _LARGEST_EXPONENT, taken)
+            return torch.where(is_huge, 0, parts[0]).exp()
         if kind == "/":
             return parts[0] / torch.where(self.fault("divides by zero", parts[1] == 0, taken), 1, parts[1])
         return self.power(parts[0], parts[1], taken)
@@ -101,14 +122,26 @@ class _Evaluation(NamedTuple):
             return self.value(node, taken) != 0
         if self.table.inputs.compares_text(node):
             left, right = (
-                self.table.tensor(self.table.codes[x.value])
+                self.table.constant(self.table.codes[x.value])
                 if x.kind == "text"
                 else self.table.texts[x.value]
                 for x in node.arguments
             )
         else:
             left, right = (self.value(side, taken) for side in node.arguments)
-        return _TESTS[node.kind](left, right)
+        return _TESTS[node.kind](torch.where(_are_equal(left, right), right, left), right)
+
+    def whole(self, node: Node, values: Tensor) -> Tensor:
+        """Halves go away from zero. A number that is whole but for binary noise is taken as whole."""
+        if node.kind != "round":
+            sign = 1 if node.kind == "floor" else -1
+            return sign * (sign * values + (values.abs() * EQUAL_WITHIN).clamp_max(0.01)).floor()
+        # CUDA would divide by a Python number through its reciprocal, and 0.35 would come out above 0.35.
+        scale = self.table.constant(10.0 ** abs(node.value))
+        scaled = values.abs() * scale if node.value >= 0 else values.abs() / scale
+        whole = scaled.floor()
+        whole = whole + (scaled - whole + (scaled * _NEAR_HALF).clamp_max(0.01) >= 0.5)
+        return values.sign() * (whole / scale if node.value >= 0 else whole * scale)
 
     def fault(self, cause: str, places: Tensor, taken: Tensor | None) -> Tensor:
         self.faults.append(Fault(self.step, cause, _both(taken, places)))
@@ -132,12 +165,14 @@ class _Evaluation(NamedTuple):
         order = values.detach().argsort(dim=-1, descending=True, stable=True)
         order = order.gather(-1, groups[order].argsort(dim=-1, stable=True))
         ordered, starts = values.gather(-1, order), sizes.cumsum(0) - sizes
-        if kind == "median":
-            return ((ordered[..., starts + (sizes - 1) // 2] + ordered[..., starts + sizes // 2]) / 2)[
-                ..., groups
-            ]
+        if kind != "rank":
+            twice = (sizes - 1) * {"highest": 0, "median": 1, "lowest": 2}[
+                kind
+            ]  # the wanted position, doubled
+            first, second = ordered[..., starts + twice // 2], ordered[..., starts + (twice + 1) // 2]
+            return ((first + second) / 2)[..., groups]
         position, start = torch.arange(len(groups), device=groups.device), starts[groups[order]]
-        is_new = (ordered != ordered.roll(1, -1)) | (position == start)
+        is_new = ~_are_equal(ordered, ordered.roll(1, -1)) | (position == start)
         ranks = (position * is_new).cummax(-1).values - start + 1
         return ranks.gather(-1, order.argsort(dim=-1)).double()
 
@@ -146,10 +181,5 @@ def _both(taken: Tensor | None, test: Tensor) -> Tensor:
     return test if taken is None else taken & test
 
 
-def _rounded(values: Tensor, places: int) -> Tensor:
-    """Halves go away from zero."""
-    scale = 10.0 ** abs(places)
-    scaled = values.abs() * scale if places >= 0 else values.abs() / scale
-    whole = scaled.floor()
-    whole = whole + (scaled - whole + (scaled * _NEAR_HALF).clamp_max(0.01) >= 0.5)
-    return values.sign() * (whole / scale if places >= 0 else whole * scale)
+def _are_equal(left: Tensor, right: Tensor) -> Tensor:
+    return (left - right).abs() <= EQUAL_WITHIN * torch.minimum(left.abs(), right.abs())

@@ -9,12 +9,11 @@ from torch import Tensor, nn
 
 from torchedu.errors import DataWarning
 from torchedu.formulas.formula import Formula
-from torchedu.formulas.inputs import Cells, bind
+from torchedu.formulas.inputs import Cells, bind, with_live_names
 from torchedu.formulas.parsed import PAYS, REQUIRES
 from torchedu.formulas.paying import evaluate
 from torchedu.formulas.payroll import Payroll
 from torchedu.formulas.tensors import TensorFormula
-from torchedu.policies import weighted_formula
 from torchedu.policies.acting import Acting
 from torchedu.policies.rules import knows_todays_funding
 from torchedu.scenario.gaps import fill_gaps
@@ -27,6 +26,7 @@ from torchedu.tables.header import identifier
 _FEWEST_PUPILS = 1e-3  # so that a formula may divide by the pupils of a school that has emptied
 _ADVICE = {
     "today": "It needs a `spending` or an `aid` column in the schools table.",
+    "today_spending": "It needs a `spending` column in the schools table.",
     "need": "The schools table has no column of need.",
     "tax_base": "The schools table has no tax base.",
 }
@@ -35,32 +35,37 @@ _ADVICE = {
 class FormulaPolicy(Acting):
     """`terms` holds `formula.terms()` as a parameter [n]. One with a row for each region works too.
 
-    It gives budget shares [B, K]. A formula that sets its own cost, or that requires a levy, gives payments
-    [B, 2, K] instead: the amounts and the least levies, in money.
+    It gives budget shares [B, K]. A formula that requires a levy, or whose total need not be the budget,
+    gives payments [B, 2, K] instead: the amounts and the least levies, in money.
     """
 
     def __init__(self, formula: Formula, model: Model) -> None:
         super().__init__(model)
         scenario, self.formula, self.parsed = model.scenario, formula, formula.parsed
         self.scenario, self.names = scenario, list(formula.terms())
-        dtype = model.dtype if formula.text is None else torch.float64
-        self.terms = nn.Parameter(
-            torch.tensor(list(formula.terms().values()), dtype=dtype, device=model.device)
-        )
-        self.columns = todays_columns(model) | weighted_formula.checked_shares(formula, model)
+        self.parameter_names = list(formula.parameter_names().values())
+        terms = list(formula.terms().values())
+        self.terms = nn.Parameter(torch.tensor(terms, dtype=torch.float64, device=model.device))
+        self.columns = todays_columns(model)
         live = ["pupils", "last", "last_pupils", "year", *["need"] * scenario.anchored]
         live += ["tax_base"] * scenario.is_aid_region
         self.live = [name for name in live if name in self.parsed.inputs()]
         inputs = bind(self.parsed, scenario.region.school_names, self.columns, live, _ADVICE)
         self.table = TensorFormula(self.parsed, inputs, model.device)
         self._today = {
-            name: self.table.tensor(self.columns[name]) for name in self.live if name in self.columns
+            name: self.table.tensor(self.columns[name])
+            for name in (*self.live, "pupils")
+            if name in self.columns
         }
         # The scenario's own figures, which float32 would round, plus any change by `with_parameters`.
         written = self.table.tensor(scenario.budgets)
         self._budgets = written + (model.parameters.budget.double() - written.to(model.dtype).double())
         self._solved: tuple[Tensor, Tensor] | None = None  # the last call's years, and its solved values
         self.requires_levy = REQUIRES in self.parsed.steps and scenario.is_aid_region
+        # A total that jumps can stop short of the budget, and shares would scale every payment up.
+        self._spends_budget = self.parsed.solves is not None and not self.parsed.jumps_with(
+            self.parsed.solves
+        )
         if REQUIRES in self.parsed.steps and not scenario.is_aid_region:
             message = (
                 "The formula's `requires` has no effect, as this is no anchored region with aid and a tax "
@@ -71,23 +76,19 @@ class FormulaPolicy(Acting):
     def act(self, observation: Observation) -> Tensor:
         values, dtype = self.steps(observation), observation["enrollment"].dtype
         amounts = values[PAYS]
-        if self.parsed.solves:
-            shares = amounts / amounts.sum(1, keepdim=True)
-            if not self.requires_levy:
-                return shares.to(dtype)
-            amounts = shares * self._budget(observation["year"].long())
-        return torch.stack(
-            [amounts, values[REQUIRES] if self.requires_levy else torch.zeros_like(amounts)], 1
-        ).to(dtype)
+        if self._spends_budget and not self.requires_levy:
+            return (amounts / amounts.sum(1, keepdim=True)).to(dtype)
+        levies = values[REQUIRES] if self.requires_levy else torch.zeros_like(amounts)
+        return torch.stack([amounts, levies], 1).to(dtype)
 
     def steps(self, observation: Observation) -> dict[str, Tensor]:
         """Every parameter [B, 1], live name and step [B, K], in float64."""
         year, solves = observation["year"].long(), self.parsed.solves
         if year.device != self.table.device:
             self.table, self._solved = TensorFormula(self.parsed, self.table.inputs, year.device), None
-        given = {name: self.table.tensor([[value]]) for name, value in self.parsed.values().items()}
+        given = {name: self.table.constant(value).view(1, 1) for name, value in self.parsed.values().items()}
         terms = torch.atleast_2d(self.terms).double().split(1, 1) if self.names else ()
-        given |= dict(zip(self.formula.parameter_names().values(), terms, strict=True))
+        given |= dict(zip(self.parameter_names, terms, strict=True))
         given |= {name: self._live_value(name, observation, year) for name in self.live}
         if solves is None:
             return evaluate(self.table, {"year": year.double()} | given)
@@ -100,9 +101,8 @@ class FormulaPolicy(Acting):
     def first_year(self) -> Payroll:
         """Year 0 from the table's own figures, as `pay` computes it."""
         scenario = self.scenario
-        columns = self.columns | {"year": [0.0] * scenario.num_schools}
         return Payroll.compute(
-            self.parsed, scenario.region.school_names, columns, scenario.budgets[0], _ADVICE
+            self.parsed, scenario.region.school_names, self.columns, scenario.budgets[0], _ADVICE
         )
 
     def _budget(self, year: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ class FormulaPolicy(Acting):
             return today + (observation["need"] - today.to(observation["need"].dtype)).double()
         if name == "last":
             shares = observation["last_allocation"].double()
-            if self.parsed.solves:  # its past payments were the whole budget, but for rounding
+            if self._spends_budget:  # its past payments were the whole budget, but for rounding
                 shares = shares / shares.sum(1, keepdim=True).clamp_min(1e-30)
             return torch.where(year == 0, 0 if today is None else today, shares * self._budget(year - 1))
         pupils = (
@@ -130,7 +130,8 @@ class FormulaPolicy(Acting):
         if not self.scenario.anchored:
             return pupils
         # The model has whole pupils, and a table may have fractions.
-        return torch.where(year == 0, today, pupils * today / today.round())
+        written = self._today["pupils"].to(year.device)
+        return torch.where(year == 0, today, pupils * written / written.round())
 
 
 def todays_columns(model: Model) -> dict[str, Cells]:
@@ -141,17 +142,17 @@ def todays_columns(model: Model) -> dict[str, Cells]:
         own |= {name: getattr(region, name) for name in ("income", "home_value")}
     own |= {identifier(name): shares for name, shares in region.shares.items()}
     columns = {name: cells for name, cells in own.items() if cells is not None} | region.table
-    pupils = None if region.enrollment is None else fill_gaps(region).enrollment.tolist()
-    need = model.today(model.parameters).need
-    live = {
-        "level": region.level,
-        "pupils": pupils,
-        "last_pupils": pupils,
-        "need": None if need is None else need[0].tolist(),
-        "tax_base": region.tax_base,
-        **dict.fromkeys(("today", "last"), _todays_money(scenario)),
+    need, today = model.today(model.parameters).need, _todays_money(scenario)
+    pupils = None if region.enrollment is None else fill_gaps(region).enrollment
+    spending = today if pupils is None or region.spending is None else fill_gaps(region).spending * pupils
+    # As in `pay`, a column of that very name comes first.
+    money = {
+        name: x for name, x in {"today": today, "today_spending": spending}.items() if name not in columns
     }
-    return columns | {name: cells for name, cells in live.items() if cells is not None}
+    roles = money | {"level": region.level, "pupils": pupils, "tax_base": region.tax_base}
+    roles["need"] = None if need is None else need[0].tolist()
+    cells = {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in roles.items()}
+    return with_live_names(columns, cells, region.shares)
 
 
 def _todays_money(scenario: Scenario) -> list[float] | None:

@@ -1,8 +1,9 @@
-"""Finds the weights of a formula of format 1 by gradients through the housing market."""
+"""Chooses the parameters of a formula that have ranges, while `solves` keeps its total at the budget."""
 
+import contextlib
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,210 +12,297 @@ from scipy import optimize
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchedu.errors import ConvergenceWarning, NumericalError
-from torchedu.formulas.formula import CONCENTRATION, LUMP_SUM, Formula
-from torchedu.policies import rules, weighted_formula
+from torchedu.economics.metrics import METRICS, Year
+from torchedu.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
+from torchedu.formulas.formula import Formula
+from torchedu.policies.baseline import Baseline
 from torchedu.policies.formula import FormulaPolicy
+from torchedu.policies.free_plan import free_plan
 from torchedu.policies.settings import PlanSettings
+from torchedu.scenario.loading import with_total
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
-from torchedu.simulation.observation import Observation, observe
-from torchedu.simulation.simulators import Policy, RelaxedSimulator, discounted_return
+from torchedu.simulation.simulators import Policy, RelaxedSimulator, discounted_return, simulate
 from torchedu.simulation.state import State
+from torchedu.support.batching import take_rows
 from torchedu.support.randomness import derive_seed
 
-DEFAULT_BOUNDS = (0.0, 10.0)
-_MOST_DRAWS, _FREE_ITERATIONS = 8, 8
+NEAR_EQUAL = 0.02  # of the best gain
+# Moving towards the start aims at this loss, which leaves room for the optimiser's error and for rounding.
+_AIMED_LOSS, _ACCEPTED_LOSS = 0.012, 0.015
+_SPAN = 10  # of a range, in the optimiser's units, so that its first step is a tenth of the range
+_MOST_OTHERS, _MOST_DRAWS = 3, 8
+
+Point = tuple[float, ...]  # a place in each range, from 0 to _SPAN
 
 
 class FormulaPlanner:
-    """Iterate over it to optimise; `formula` is then the best. `model` is in float64."""
+    """Iterate over it to optimise; `formula` is then the plan. `model` is in float64."""
+
+    diverged = False
 
     def __init__(self, model: Model, settings: PlanSettings) -> None:
         self.model, self.settings, self.iterations = model, settings, settings.iterations or 1
-        self.formula, self.bounds = _starting_point(model, settings)
-        self.policy, self.diverged, self.steps = FormulaPolicy(self.formula, model), False, 0
-        for end in (0, 1):  # refuses bounds that the region cannot pay
-            FormulaPolicy(
-                self.formula.with_terms({name: ends[end] for name, ends in self.bounds.items()}), model
+        bounds = {name: (float(low), float(high)) for name, (low, high) in (settings.bounds or {}).items()}
+        search = settings.starting_formula().search(bounds, model.need is not None)
+        self.formula, self._stays_near_start = search.start, search.stays_near_start
+        if self.formula.parsed.solves is None:
+            raise InputError(
+                'The planner needs a formula that keeps to the budget. Add solves = "PARAMETER" to its '
+                "[formula] section."
             )
-        self._simulator = RelaxedSimulator(model, second_order=False)
-        self._starts = spread_of_draws(self._simulator, settings)
+        self.policy = FormulaPolicy(self.formula, model)
+        self.ranges = {name: ends for name, ends in search.ranges.items() if ends[0] < ends[1]}
+        self.low, self.high = np.array(list(self.ranges.values())).reshape(-1, 2).T
+        if model.scenario.anchored and settings.poor_gain is None:
+            self.policy.first_year()  # refuses a formula that cannot be paid, before anything is written
+        # Every seed takes the same few draws: on a flat ridge, other draws would give another formula.
+        self._starts = spread_of_draws(
+            model, memory.rows_within(6e4, memory.table_cells(model), settings.episodes)
+        )
+        self._central = RelaxedSimulator(model.central()).reset(1)
+        self._tried: dict[Point, tuple[float, np.ndarray]] = {}
+        self._records: list[dict[str, float]] = []
+        self._near_equal: list[dict[str, Any]] = []
+        self._baseline = self._steps = self._started = 0.0
 
     def __iter__(self) -> Iterator[dict[str, float]]:
-        names, policy, records, started = list(self.bounds), self.policy, [], time.perf_counter()
-        index = torch.tensor([policy.names.index(name) for name in names], device=self.model.device)
-        # A lump sum is money; in these units it matters about as much as a weight.
-        unit = np.array(
-            [self.model.scenario.budgets[0] / self.model.num_schools if n == LUMP_SUM else 1 for n in names]
-        )
-        baseline = self.mean_return(rules.enrollment(self.model))
-
-        def with_values(values: Tensor) -> Policy:
-            terms = policy.terms.detach().index_copy(0, index, values * values.new_tensor(unit))
-            return lambda observation: torch.func.functional_call(policy, {"terms": terms}, (observation,))
-
-        def log(value: float) -> None:
-            seconds = time.perf_counter() - started
-            records.append({"steps": self.steps, "seconds": seconds, "validation_gain": value - baseline})
-
-        start = np.array([self.formula.terms()[name] for name in names]) / unit
-        bounds = np.array(list(self.bounds.values())) / unit[:, None]
-        best, converged = self._maximise(with_values, start, bounds, self._starts, self.iterations, log)
-        if not converged:
-            message = "The formula was still improving when planning stopped. Raise --iterations."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        # Three digits are enough for a board, and lose nothing that the model can tell.
-        rounded = np.clip(
-            [float(f"{value:.3g}") for value in (best * unit).round(3)], *(bounds * unit[:, None]).T
-        )
-        self.formula = self.formula.with_terms(dict(zip(names, rounded.tolist(), strict=True)))
-        self.formula = phased_in(self.formula, self.model)
-        self.policy = FormulaPolicy(self.formula, self.model)
-        yield from records
-
-    @torch.no_grad()
-    def mean_return(self, policy: Policy) -> float:
-        """On the relaxed simulator, across the draws."""
-        return float(
-            torch.cat([discounted_return(self._simulator, policy, start) for start in self._starts]).mean()
-        )
+        self._started, self._baseline = time.perf_counter(), self._mean_return(*Baseline.of(self.model))
+        self._meet_goal()
+        written = np.array([self.formula.terms()[name] for name in self.ranges])
+        start = _SPAN * (written - self.low) / (self.high - self.low)
+        self._gain(start)
+        if self.ranges:
+            self._climb(self._best_of_a_scan(start))
+        chosen = self._nearest_to(start) if self._stays_near_start else self._best()[0]
+        self._adopt(self.formula.with_terms(self._values(chosen)))
+        self._meet_goal()
+        self._near_equal, scenario = self._others(chosen), self.model.scenario
+        cut, today = scenario.government.max_yearly_cut, self.model.initial_funding.cpu().numpy()
+        if cut is not None and today.any() and "pupils" in self.policy.columns:
+            target = self.policy.first_year().amounts
+            self._adopt(self.formula.phased_in(cut, today, target, np.array(scenario.budgets)))
+        if scenario.anchored:
+            found = self.policy.first_year().parameters
+            solved = self.formula.terms().keys() & self.formula.parsed.solved()
+            self._adopt(self.formula.with_terms({name: found[name] for name in solved}))
+        yield from self._records
 
     def facts(self) -> dict[str, Any]:
         """For the run's record."""
-        terms = self.formula.terms()
-        at_bounds = [
-            name for name, (low, high) in self.bounds.items() if low < high and terms[name] in (low, high)
-        ]
-        return {"relaxed_return": self.mean_return(self.policy), "at_bounds": at_bounds, **self._gains()}
+        terms, own = self.formula.terms(), self._mean_return(self.model, self.policy)
+        at_bounds = [name for name, ends in self.ranges.items() if terms[name] in ends]
+        facts = {"relaxed_return": own, "at_bounds": at_bounds, "near_equal": self._near_equal}
+        if self.model.scenario.is_aid_region:
+            return facts
+        free = max(self._mean_return(self.model, free_plan(self.model, self.policy)), own)
+        return facts | {"formula_gain": own - self._baseline, "free_gain": free - self._baseline}
 
-    def _gains(self) -> dict[str, float]:
-        """Over today's funding: the formula's gain, and that of a plan free to pay any amount a pupil."""
-        central = RelaxedSimulator(self.model.central(), second_order=False).reset(1)
-        observation = observe(self.model, central)
-        pupils = observation["enrollment"][0].clamp_min(0.5)
-        unguaranteed = self.formula.model_copy(update={"max_loss": None, "max_gain": None})
-        with torch.no_grad():
-            start = (FormulaPolicy(unguaranteed, self.model)(observation)[0] / pupils).log()
-        # Welfare curves by a school's size, so in these units every school needs the same step.
-        scale = (pupils / pupils.sum()).sqrt()
+    def _adopt(self, formula: Formula) -> None:
+        self.formula, self.policy = formula, FormulaPolicy(formula, self.model)
 
-        def free(values: Tensor) -> Policy:
-            return lambda seen: (seen["enrollment"].clamp_min(0.5).log() + start + values / scale).softmax(-1)
-
-        best, _ = self._maximise(
-            free, np.zeros(len(pupils)), None, [central], _FREE_ITERATIONS, lambda _: None
+    @torch.no_grad()
+    def _mean_return(self, model: Model, policy: Policy) -> float:
+        simulator = RelaxedSimulator(model, second_order=False)
+        return float(
+            torch.cat([discounted_return(simulator, policy, start) for start in self._starts]).mean()
         )
-        known = rules.knows_todays_funding(self.model.scenario)
-        today = self.mean_return((rules.status_quo if known else rules.enrollment)(self.model))
-        formula, unbound = self.mean_return(self.policy), self.mean_return(free(pupils.new_tensor(best)))
-        return {"formula_gain": formula - today, "free_gain": max(unbound, formula) - today}
 
-    def _maximise(
-        self,
-        policy_of: Callable[[Tensor], Policy],
-        start: np.ndarray,
-        bounds: np.ndarray | None,
-        states: list[State],
-        iterations: int,
-        log: Callable[[float], None],
-    ) -> tuple[np.ndarray, bool]:
-        """L-BFGS-B on the mean relaxed return, and whether it converged."""
-        rows, unit, tried = sum(len(state.year) for state in states), 0.0, []
+    def _returns(self, policy: Policy, start: State) -> Tensor:
+        self._steps += len(start.year) * self.model.horizon
+        return discounted_return(RelaxedSimulator(self.model, second_order=False), policy, start)
+
+    def _values(self, point: Any) -> dict[str, float]:
+        """Three digits are enough for a law, and lose nothing that the model can tell."""
+        values = {}
+        for (name, (low, high)), place in zip(self.ranges.items(), point, strict=True):
+            exact = low + place / _SPAN * (high - low)
+            # The optimiser leaves noise on a value that it has stopped at a bound, or has not moved.
+            plain = [
+                x for x in (self.formula.terms()[name], low, high) if abs(x - exact) < 1e-9 * (high - low)
+            ]
+            short = float(np.clip(float(f"{exact:.3g}"), low, high))
+            is_close = abs(short - exact) <= 0.005 * (high - low)
+            values[name] = plain[0] if plain else short if is_close else float(f"{exact:.6g}")
+        return values
+
+    def _policy_at(self, points: Tensor) -> Policy:
+        """`points` [B or 1, n] give each region its own formula."""
+        policy, (low, high) = self.policy, (points.new_tensor(ends) for ends in (self.low, self.high))
+        index = torch.tensor(
+            [policy.names.index(name) for name in self.ranges], device=points.device, dtype=torch.long
+        )
+        terms = (
+            policy.terms.detach()
+            .expand(len(points), -1)
+            .index_copy(1, index, low + points / _SPAN * (high - low))
+        )
+        return lambda observation: torch.func.functional_call(policy, {"terms": terms}, (observation,))
+
+    def _gain(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Over today's funding, with its gradient. A formula that cannot be paid has minus infinity."""
+        point = tuple(np.clip(x, 0, _SPAN).tolist())
+        if point not in self._tried:
+            values, total = self.model.amenity.new_tensor([point]).requires_grad_(bool(point)), 0.0
+            rows = sum(len(start.year) for start in self._starts)
+            try:
+                for start in self._starts:  # one at a time, which bounds the memory
+                    part = self._returns(self._policy_at(values), start).sum() / rows
+                    if part.requires_grad:
+                        part.backward()
+                    total += float(part.detach())
+            except InputError:
+                if not self._tried:
+                    raise
+                total, values.grad = -np.inf, None
+            slope = np.zeros(len(point)) if values.grad is None else values.grad[0].cpu().numpy()
+            if not np.isfinite(slope).all():
+                raise NumericalError("The gradient of the formula's return is not finite.")
+            self._tried[point] = total - self._baseline, slope
+            seconds = time.perf_counter() - self._started
+            self._records.append(
+                {"steps": self._steps, "seconds": seconds, "validation_gain": self._best()[1]}
+            )
+        return self._tried[point]
+
+    def _best(self) -> tuple[Point, float]:
+        return max(((point, gain) for point, (gain, _) in self._tried.items()), key=lambda entry: entry[1])
+
+    def _best_of_a_scan(self, start: np.ndarray) -> np.ndarray:
+        """Scan the ranges first, as a guarantee leaves flat stretches where a gradient says nothing."""
+        count = max(memory.rows_within(4e5, memory.table_cells(self.model), min(16 * len(start), 64)), 4)
+        points = np.vstack([start, _SPAN * qmc.Halton(len(start), seed=0).random(count - 1)])
+
+        def returns(points: np.ndarray) -> list[float]:
+            with contextlib.suppress(InputError), torch.no_grad():
+                rows = take_rows(self._central, self._central.year.new_zeros(len(points)))
+                return self._returns(self._policy_at(self.model.amenity.new_tensor(points)), rows).tolist()
+            return (
+                [-np.inf]
+                if len(points) == 1
+                else [x for half in np.array_split(points, 2) for x in returns(half)]
+            )
+
+        return points[np.argmax(returns(points))]
+
+    def _climb(self, start: np.ndarray) -> None:
+        first, slope = self._gain(start)
+        unit = max(abs(self._best()[1]), float(np.abs(slope).sum()), 1e-9)
 
         def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal unit
-            values, total = self.model.amenity.new_tensor(x).requires_grad_(), 0.0
-            for state in states:  # one at a time, which bounds the memory
-                part = discounted_return(self._simulator, policy_of(values), state).sum() / rows
-                part.backward()
-                total += float(part.detach())
-            assert values.grad is not None
-            if not values.grad.isfinite().all():
-                raise NumericalError("The gradient of the formula's return is not finite.")
-            self.steps += rows * self.model.horizon
-            tried.append((total, x.copy()))
-            log(max(value for value, _ in tried))
-            # Returns differ in their third decimal; this makes the first step a modest one.
-            unit = unit or 4 * float(values.grad.norm()) or 1.0
-            return (tried[0][0] - total) / unit, -values.grad.cpu().numpy() / unit
+            gain, slope = self._gain(x)
+            return min((first - gain) / unit, 10.0), -slope / unit
 
-        limits = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-7, "gtol": 5e-4, "maxls": 5}
-        result = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=limits)
-        return max(tried, key=lambda entry: entry[0])[1], result.get("status") != 1
+        limits = {
+            "maxiter": self.iterations,
+            "maxfun": 2 * self.iterations,
+            "ftol": 5e-5,
+            "gtol": 2e-4,
+            "maxls": 5,
+        }
+        bounds = [(0, _SPAN)] * len(start)
+        # With bounds, the first step is the gradient itself, so the loss is scaled to make that step count.
+        scale = min(1 / max(float(np.linalg.norm(slope)) / unit, 1e-9), 100)
+        limits |= {name: limits[name] * scale for name in ("ftol", "gtol")}
+        scaled = lambda x: tuple(scale * part for part in loss(x))  # noqa: E731
+        if (
+            optimize.minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=bounds, options=limits).get(
+                "status"
+            )
+            == 1
+        ):
+            message = "The formula was still improving when planning stopped. Raise --iterations."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
+    def _within(self, loss: float) -> list[Point]:
+        best = self._best()[1]
+        return [point for point, (gain, _) in self._tried.items() if gain >= best - loss * abs(best) - 1e-10]
 
-@torch.no_grad()
-def phased_in(formula: Formula, model: Model) -> Formula:
-    """`formula` with guarantees under which gains grow as fast as the scenario's largest cut lets losses.
-
-    Left to the funding limit, the cost of protecting the losers falls on every pupil alike, and cuts schools
-    that are to gain in the end. A formula that has guarantees of its own is left as it is.
-    """
-    cut, budgets = model.scenario.government.max_yearly_cut, np.array(model.scenario.budgets)
-    if cut is None or not model.initial_funding.any() or (formula.max_loss, formula.max_gain) != (None, None):
-        return formula
-    observation = observe(model, RelaxedSimulator(model.central()).reset(1))
-    target = budgets[0] * FormulaPolicy(formula, model)(observation)[0].cpu().numpy()
-    today = model.initial_funding.cpu().numpy()
-    if (target >= (1 - cut) * today).all():
-        return formula
-    growth = (budgets / np.r_[today.sum(), budgets[:-1]]).max() - 1
-    gains = np.arange(1, 1001) / 200
-    affordable = np.clip(target, (1 - cut) * today, (1 + gains[:, None]) * today).sum(1) <= budgets[0]
-    # Never so tight that a chance change in the number of pupils leaves money unspent.
-    gain = max(gains[affordable].max(initial=0), np.ceil(200 * growth) / 200 + 0.02)
-    return formula.model_copy(update={"max_loss": cut, "max_gain": round(float(gain), 3)})
-
-
-def nearest_formula(model: Model, like: Formula) -> tuple[Formula, float]:
-    """The formula nearest to today's funding per pupil, with the weights of `like` and a lump sum.
-
-    It is by least squares over pupils. The number is the share of today's variance that it accounts for.
-    """
-    shape = Formula(weights=like.weights, concentration=like.concentration)
-    observation: Observation = observe(model, RelaxedSimulator(model.central()).reset(1))
-    pupils, factors = observation["enrollment"][0].cpu().numpy(), weighted_formula.factors(shape, model)[1:]
-    spending = model.initial_funding.cpu().numpy() / pupils
-    design = np.c_[np.ones(len(pupils)), pupils.mean() / pupils, factors.T]
-    root = np.sqrt(pupils)
-    mean = spending.mean()
-    lowest = [0.1, 0, *[-np.inf] * len(factors)]
-    fitted = optimize.lsq_linear(
-        design * root[:, None], spending / mean * root, (lowest, np.inf), method="bvls"
-    ).x
-    variance = np.cov(spending, aweights=pupils, ddof=0)
-    unexplained = np.average((spending - mean * design @ fitted) ** 2, weights=pupils)
-    terms = [float(f"{fitted[1] * mean * pupils.mean():.3g}"), *(fitted[2:] / fitted[0]).round(3).tolist()]
-    explained = 1 - unexplained / variance if variance > (1e-9 * mean) ** 2 else 1.0
-    return shape.with_terms(dict(zip(shape.terms(), terms, strict=True))), float(explained)
-
-
-def _starting_point(model: Model, settings: PlanSettings) -> tuple[Formula, dict[str, tuple[float, float]]]:
-    """The formula to start from, and the bounds of each term that may change."""
-    formula, given = settings.starting_formula(), dict(settings.bounds or {})
-    weighted = [name for name in formula.terms() if name != LUMP_SUM]
-    names = weighted or ([] if given and model.need is None else ["need"])
-    bounds = dict.fromkeys(names, DEFAULT_BOUNDS) | {
-        name: (float(low), float(high)) for name, (low, high) in given.items()
-    }
-    start = {
-        name: float(
-            np.clip(formula.terms().get(name, 0.0 if name in (LUMP_SUM, CONCENTRATION) else 0.5), *ends)
+    def _nearest_to(self, start: np.ndarray) -> Point:
+        """Among formulas that are all but as good as the best, the smallest change to the user's own."""
+        (peak, best), written = self._best(), next(iter(self._tried))
+        if written in self._within(NEAR_EQUAL):
+            if self.ranges and max(abs(gain) for gain, _ in self._tried.values()) < 1e-9:
+                message = (
+                    "No value of the parameters changes a payment: the formula's guarantees use up the "
+                    "budget."
+                )
+                warnings.warn(f"{message} To spend more, give --budget +AMOUNT.", DataWarning, stacklevel=2)
+            return written
+        unit = _AIMED_LOSS * abs(best) + 1e-12
+        good_enough = {
+            "type": "ineq",
+            "fun": lambda x: max((self._gain(x)[0] - best) / unit + 1, -1e3),
+            "jac": lambda x: self._gain(x)[1] / unit,
+        }
+        # From the best point the constraint is flat, so the search starts part of the way back.
+        optimize.minimize(
+            lambda x: (np.square(x - start).sum() / 2, x - start),
+            0.7 * np.array(peak) + 0.3 * start,
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, _SPAN)] * len(start),
+            constraints=[good_enough],
+            options={"maxiter": 8, "ftol": 0.02},
         )
-        for name, ends in bounds.items()
-    }
-    return formula.with_terms(start), bounds
+        return min(self._within(_ACCEPTED_LOSS), key=lambda point: float(np.linalg.norm(point - start)))
+
+    def _others(self, chosen: Point) -> list[dict[str, Any]]:
+        """The plan, then the best formula, then those near-equal ones that differ most from these."""
+        (peak, best), near, shown = self._best(), self._within(NEAR_EQUAL), [chosen]
+
+        def distance(point: Point) -> float:
+            return min(float(np.linalg.norm(np.subtract(point, other))) for other in shown)
+
+        shown += [peak] * (distance(peak) > 0.1)
+        while len(shown) <= _MOST_OTHERS and distance(furthest := max(near, key=distance)) > 1:
+            shown.append(furthest)
+        if abs(best) < 1e-9:
+            return []
+        return [
+            {"values": self._values(point), "loss": (best - self._tried[point][0]) / abs(best)}
+            for point in shown
+        ]
+
+    @torch.no_grad()
+    def _meet_goal(self) -> None:
+        """Raises every year's budget until the formula gains the points that poor pupils are to gain."""
+        goal, model = self.settings.poor_gain, self.model
+        if goal is None:
+            return
+
+        def score(model: Model, policy: Policy) -> float:
+            *_, last = simulate(RelaxedSimulator(model), policy, self._central)
+            return float(METRICS["score_poor"].measure(Year(model.parameters, last)))
+
+        today, budget = float(model.initial_funding.sum()), model.scenario.budgets[0]
+        baseline = score(*Baseline.of(model))
+        last, last_miss, extra = 0.0, -goal, budget - today if budget > today else 0.1 * today
+        for _ in range(12):
+            trial = model.with_parameters(budget=model.budget.new_tensor(today + extra))
+            miss = score(trial, FormulaPolicy(self.formula, trial)) - baseline - goal
+            if abs(miss) <= 0.002 * goal:
+                scenario = with_total(model.scenario, today + float(f"{extra:.4g}"))
+                self.model = Model.build(
+                    scenario, model.device, model.dtype, blocks=model.blocks, engine=model.engine
+                )
+                return self._adopt(self.formula)
+            following = extra - miss * (extra - last) / (miss - last_miss) if miss != last_miss else np.inf
+            last, last_miss, extra = extra, miss, float(np.clip(following, extra / 10, 10 * today))
+        raise InputError(
+            f"No budget was found that raises poor pupils' scores by {goal:g} points: {last:,.0f} more a "
+            f"year changes them by {last_miss + goal:+.2g}."
+        )
 
 
-def spread_of_draws(simulator: RelaxedSimulator, settings: PlanSettings) -> list[State]:
-    """Starts that cover each range evenly and in mirrored pairs, so that the seed hardly matters."""
-    model, seed = simulator.model, derive_seed(settings.seed, "planning")
+def spread_of_draws(model: Model, most: int) -> list[State]:
+    """Starts that cover each range evenly and in mirrored pairs."""
+    simulator, seed = RelaxedSimulator(model), derive_seed(0, "planning")
     needed, ranges = memory.gradient_bytes(model, model.horizon), model.scenario.uncertainty
     memory.require_memory(model, needed, "A gradient through this scenario")
     if not model.scenario.draws_parameters:
         return [simulator.reset(1)]
-    count = max(memory.rows_within(1e9, needed, min(settings.episodes, _MOST_DRAWS)) // 2, 1) * 2
+    count = max(memory.rows_within(1e9, needed, min(most, _MOST_DRAWS)) // 2, 1) * 2
     chunks = torch.arange(count).split(memory.rows_within(5e8, needed, count))
     if model.scenario.region.redraw:
         return [simulator.reset(chunk.tolist(), seed) for chunk in chunks]

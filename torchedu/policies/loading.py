@@ -58,7 +58,7 @@ def load_policy(
     if is_own(source):
         return OwnPolicy(source, model, require_known(action), None if task is None else get_task(task))
     if isinstance(source, Formula):
-        return FormulaPolicy(source, model.without_task())
+        return _payable(source, model)
     if isinstance(source, Run):
         return source.policy(model, network)
     if not isinstance(source, str | os.PathLike):
@@ -68,7 +68,7 @@ def load_policy(
     # A run folder called "today" was a policy before the formula of that name was.
     is_run = source not in SHIPPED and (Path(source) / MANIFEST).is_file()
     if not is_run and (source in NAMED or Path(source).is_file()):
-        return FormulaPolicy(Formula.load(source), model.without_task())
+        return _payable(Formula.load(source), model)
     if not Path(source).is_dir():
         raise InputError(
             f"Policy '{source}' is not a rule ({', '.join(RULES)}), a formula ({', '.join(NAMED)} or a "
@@ -76,3 +76,11 @@ def load_policy(
             + (suggestion(str(source), [*RULES, *NAMED]) if len(Path(source).parts) == 1 else "")
         )
     return Run.open(source).policy(model, network)
+
+
+def _payable(formula: Formula, model: Model) -> FormulaPolicy:
+    """A formula that cannot meet the first budget is refused now, and not in the middle of a run."""
+    policy = FormulaPolicy(formula, model.without_task())
+    if formula.parsed.solves and policy.columns.keys() >= {*policy.live} - {"year"}:
+        policy.first_year()
+    return policy

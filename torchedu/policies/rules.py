@@ -33,13 +33,19 @@ def knows_todays_funding(scenario: Scenario) -> bool:
     return scenario.anchored or scenario.region.spending is not None
 
 
+def can_fit_today(scenario: Scenario) -> bool:
+    """Whether a formula of weighted pupils can be fitted to today's funding."""
+    region = scenario.region
+    return region.spending is not None and region.enrollment is not None and not scenario.is_aid_region
+
+
 def baseline_of(scenario: Scenario) -> str:
-    """The policy that gains are measured from."""
+    """The policy that the metric `gain` is measured from, under the scenario's own budget."""
     return "today" if scenario.is_aid_region else "enrollment"
 
 
 def todays_policy(scenario: Scenario) -> str:
-    """The policy that carries on as now, which effects are measured from."""
+    """The policy that carries on as now."""
     return (
         "status-quo"
         if knows_todays_funding(scenario) and not scenario.is_aid_region

@@ -224,8 +224,7 @@ class Run:
     def save_policy(self, policy: nn.Module, facts: dict[str, Any]) -> None:
         """The first half of `finish`. The manifest is written last, so a finished run is always whole."""
         if isinstance(policy, FormulaPolicy):
-            advice = "Edit this, and score it with `torchedu evaluate --policy FILE`."
-            policy.formula.save(self.folder / FORMULA, advice if policy.formula.text is None else "")
+            policy.formula.save(self.folder / FORMULA)
             facts |= {"architecture": "formula", "formula": policy.formula.model_dump(exclude_none=True)}
         else:
             data = _serialise(policy.state_dict())

@@ -160,11 +160,10 @@ class PlanSettings:
         episodes: in each gradient, where episodes differ; fewer in a large region, and at most 8 for a
             formula.
         window: years in each gradient of a feedback policy; by default 2 x school_years + 2.
-        formula: a `Formula`, a file or a name to start from. Its parameters that have ranges, or in
-            format 1 its weights, are optimised. The default is "foundation" in an aid region, "by-level"
-            in one with levels, and otherwise a weight on need.
-        bounds: a parameter to its (lowest, highest) value. In format 1 a weight's default is (0, 10),
-            and naming a column of shares, "concentration" or "lump_sum" adds that term.
+        formula: a `Formula`, a file or a name to start from. Its parameters that have ranges, or its
+            `weights`, are optimised. The default is "foundation" in an aid region, "by-level" in one with
+            levels, and otherwise a weight on need.
+        bounds: a term of the formula to its (lowest, highest) value.
         poor_gain: find the budget at which the plan raises poor pupils' scores by so many points.
     """
 

@@ -11,11 +11,10 @@ import torch
 from torchedu.economics.blocks import Blocks
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
-from torchedu.policies.formula_planner import FormulaPlanner, nearest_formula
+from torchedu.policies.formula_planner import FormulaPlanner
 from torchedu.policies.networks import Schedule
 from torchedu.policies.planner import Planner, relaxed_return
-from torchedu.policies.range_planner import RangePlanner
-from torchedu.policies.rules import knows_todays_funding
+from torchedu.policies.rules import can_fit_today, knows_todays_funding
 from torchedu.policies.run_folders import ALLOCATIONS, NEAREST, PUPIL_WEIGHTS, sole_writer
 from torchedu.policies.runs import Run
 from torchedu.policies.settings import PlanSettings, PPOSettings
@@ -124,8 +123,8 @@ def planning(
             run.replace_scenario(model.scenario)
         if isinstance(planner.policy, Schedule) and task is None:
             _export_schedule(run.folder, model.central(), planner.policy)
-        if isinstance(planner, FormulaPlanner) and scenario.region.spending is not None:
-            nearest, explained = nearest_formula(model, planner.formula)
+        if isinstance(planner, FormulaPlanner) and can_fit_today(scenario):
+            nearest, explained = planner.formula.nearest_to_today(planner.policy.columns)
             comment = (
                 f"The formula nearest to today's funding. It accounts for {explained:.0%} of its variance."
             )
@@ -153,14 +152,9 @@ def _with_default_formula(settings: PlanSettings, scenario: Scenario) -> PlanSet
     return dataclasses.replace(settings, formula=formula).resolved()
 
 
-def _planner(model: Model, settings: PlanSettings) -> Planner | FormulaPlanner | RangePlanner:
-    has_ranges = settings.mode == "formula" and settings.starting_formula().text is not None
-    if settings.poor_gain is not None and not (has_ranges and model.scenario.anchored):
-        raise InputError(
-            "A goal for poor pupils' scores needs an anchored region, and a formula of format 2."
-        )
-    if has_ranges:
-        return RangePlanner(model, settings)
+def _planner(model: Model, settings: PlanSettings) -> Planner | FormulaPlanner:
+    if settings.poor_gain is not None and not (settings.mode == "formula" and model.scenario.anchored):
+        raise InputError("A goal for poor pupils' scores needs an anchored region, and a formula.")
     return FormulaPlanner(model, settings) if settings.mode == "formula" else Planner(model, settings)
 
 

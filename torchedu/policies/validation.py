@@ -4,11 +4,10 @@ import dataclasses
 
 import torch
 
-from torchedu.policies.loading import load_policy
-from torchedu.policies.rules import baseline_of
+from torchedu.policies.baseline import Baseline
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
-from torchedu.simulation.simulators import Policy, discounted_return, task_simulator
+from torchedu.simulation.simulators import Policy, Simulator, discounted_return, task_simulator
 from torchedu.support.randomness import derive_seed
 
 
@@ -29,12 +28,13 @@ class Validation:
         else:  # a large region averages over more households, so it needs fewer episodes
             episodes = memory.rows_within(80_000, sum(model.scenario.region.capacity), 64)
         self._start = self._simulator.reset(episodes, derive_seed(seed, "validation"))
-        self.baseline = self._mean_return(load_policy(baseline_of(model.scenario), model))
+        today, policy = Baseline.of(model)
+        self.baseline = self._mean_return(task_simulator(today, model.scenario.anchored), policy)
 
     def gain(self, policy: Policy) -> float:
         """The mean return less the baseline's on the same episodes."""
-        return self._mean_return(policy) - self.baseline
+        return self._mean_return(self._simulator, policy) - self.baseline
 
     @torch.no_grad()
-    def _mean_return(self, policy: Policy) -> float:
-        return float(discounted_return(self._simulator, policy, self._start).mean())
+    def _mean_return(self, simulator: Simulator, policy: Policy) -> float:
+        return float(discounted_return(simulator, policy, self._start).mean())

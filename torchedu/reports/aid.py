@@ -8,9 +8,8 @@ from torchedu.reports import plain_words as words
 from torchedu.reports.page import Section
 from torchedu.reports.tables import Money, Table
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.effects import Arrays, Effect, Effects
+from torchedu.studies.effects import Effect, Effects
 
-_ROUNDING = 1e-4  # of the total; a smaller change in cost is none
 WHO_PAYS = (
     "Who pays for more aid is outside the model: no state tax rises here, and no other programme is cut."
 )
@@ -27,14 +26,18 @@ def neediest_quarter(effects: Effects) -> np.ndarray:
 def share_of_new_money(effects: Effects) -> float | None:
     """What the neediest quarter gets of the first year's increases; None if nobody gains."""
     gains = (effects.first_year["funding"] - effects.today["funding"]).clip(0)
-    return float(neediest_quarter(effects) @ gains / gains.sum()) if words.gainers(effects).any() else None
+    return (
+        float(neediest_quarter(effects) @ gains / gains.sum())
+        if words.gainers_and_losers(effects)[0].any()
+        else None
+    )
 
 
 def opening(scenario: Scenario, effects: Effects, against: str, least_levy: np.ndarray | None) -> list[str]:
     """`least_levy` [K] is what the formula requires in the first year, if anything."""
     money, scores = Money.of(scenario), words.scores(scenario, effects)
     (aid, spending, levy), poor = effects.changes["money"].central, effects.changes["groups"].central[0]
-    costs_more = aid > _ROUNDING * effects.long_run["funding"].sum()
+    costs_more = aid > words.ROUNDING * effects.long_run["funding"].sum()
     if costs_more and poor > 0:
         scores += f" Each point that poor pupils gain costs the state {money.rough(aid / poor)} a year."
     flows = (
@@ -48,50 +51,10 @@ def opening(scenario: Scenario, effects: Effects, against: str, least_levy: np.n
             f" So {spending / aid:.0%} of the extra aid reaches schools, and {-levy / aid:.0%} becomes "
             "local tax cuts."
         )
-    first = f"{_cost(money, effects, against)} {_who_gains(scenario, effects)}"
-    return [first, scores, flows, _homes_and_rates(scenario, effects)]
-
-
-def _cost(money: Money, effects: Effects, against: str) -> str:
-    def compared(year: Arrays, before: Arrays, when: str) -> str:
-        total = year["funding"].sum()
-        extra = total - before["funding"].sum()
-        more = f"{money.rough(abs(extra))} {'more' if extra > 0 else 'less'} than"
-        relation = more if abs(extra) > _ROUNDING * total else "the same as"
-        return f"{money.rough(total)} {when}, {relation} {against}"
-
-    first, last = (effects.first_year, effects.today), (effects.long_run, effects.baseline[-1])
-    if compared(*first, "a year") == compared(*last, "a year"):
-        return f"This plan costs the state {compared(*first, 'a year')}."
-    return (
-        f"This plan costs the state {compared(*first, 'in its first year')}. "
-        f"In the long run it costs {compared(*last, 'a year')}."
-    )
-
-
-def _who_gains(scenario: Scenario, effects: Effects) -> str:
-    names, pupils = scenario.region.school_names, effects.today["pupils"]
-    gains, losses = words.gainers(effects), words.losers(effects)
-    more = f"none of the {len(names):,} districts gets more aid"
-    if gains.any():
-        more = (
-            f"{gains.sum():,} of the {len(names):,} districts, with {pupils @ gains / pupils.sum():.0%} of "
-            f"the pupils, {_get(gains)} more aid"
-        )
-    less = f"{losses.sum():,} {_get(losses)}" if losses.any() else "none gets"
-    text = f"In the first year, {more}, and {less} less."
-    if losses.any():
-        cuts = (effects.today["funding"] - effects.first_year["funding"]) / pupils
-        text += (
-            f" The largest cut is {Money.of(scenario).exact(cuts.max())} a pupil, in {names[cuts.argmax()]}."
-        )
+    first = f"{words.cost(scenario, effects, against)} {words.who_gains(scenario, effects)}"
     if (share := share_of_new_money(effects)) is not None:
-        text += f" The quarter of pupils in the neediest districts gets {share:.0%} of the increases."
-    return text
-
-
-def _get(who: np.ndarray) -> str:
-    return "get" if who.sum() > 1 else "gets"
+        first += f" The quarter of pupils in the neediest districts gets {share:.0%} of the increases."
+    return [first, scores, flows, _homes_and_rates(scenario, effects)]
 
 
 def _required_levies(money: Money, effects: Effects, least_levy: np.ndarray | None) -> str:

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
-from torchedu.policies.formula_planner import nearest_formula
+from torchedu.policies.formula import FormulaPolicy
+from torchedu.policies.formula_planner import NEAR_EQUAL
 from torchedu.policies.loading import PolicySource
-from torchedu.policies.range_planner import NEAR_EQUAL
+from torchedu.policies.rules import can_fit_today
 from torchedu.policies.run_folders import MANIFEST
 from torchedu.policies.runs import Run
 from torchedu.reports import plain_words as words
@@ -18,11 +20,16 @@ from torchedu.reports.page import Picture, Section
 from torchedu.reports.tables import Table
 from torchedu.simulation.model import Model
 from torchedu.studies.effects import GROUPS, Effects
-from torchedu.studies.trade_off import trade_off
+from torchedu.studies.trade_off import NEED_WEIGHT, trade_off
 
 
-def need_trade_off(model: Model, formula: Formula | None, effects: Effects) -> Section:
-    curve, own = trade_off(model, formula or Formula(), effects.today), model.inequality_aversion
+def need_trade_off(model: Model, policy: FormulaPolicy | None, effects: Effects) -> Section | None:
+    if policy is None or NEED_WEIGHT not in policy.parsed.ranges() or not policy.parsed.solves:
+        return None
+    try:
+        curve, own = trade_off(model, policy.formula, effects.baseline[-1]), model.inequality_aversion
+    except InputError:  # some weight cannot be paid
+        return None
     points, scores = words.Points(model.scenario), effects.today["score"]
     lowest, span = model.scenario.region.score_scale
     ratio = np.ptp(np.log((scores - lowest) / span))
@@ -52,10 +59,9 @@ def need_trade_off(model: Model, formula: Formula | None, effects: Effects) -> S
         "that inequality aversion. “Worth of a point” compares the weakest school here with the strongest. "
         "The table is at the central assumptions, so a plan made across their ranges can differ a little."
     )
-    chosen = formula.weights.get("need") if formula else None
     picture = Picture(
         "trade_off",
-        figures.trade_off(curve, chosen),
+        figures.trade_off(curve, policy.parsed.values()[NEED_WEIGHT]),
         "The long-run change in score as the need weight rises.",
     )
     return Section("How much for need is a value judgement", text, Table(header, rows), [picture])
@@ -69,12 +75,12 @@ def planning_record(policy: PolicySource, formula: Formula | None) -> dict[str, 
     return manifest if formula and manifest.get("formula") == formula.model_dump(exclude_none=True) else {}
 
 
-def other_plans(model: Model, formula: Formula | None, manifest: dict[str, Any]) -> Section | None:
-    if formula is None:
-        return None
+def other_plans(policy: FormulaPolicy | None, manifest: dict[str, Any]) -> Section | None:
     facts = {}
-    if model.scenario.region.spending is not None:
-        facts["Today's funding, as a formula"] = words.nearest(*nearest_formula(model, formula))
+    if policy is not None and can_fit_today(policy.scenario):
+        facts["Today's funding, as a formula"] = words.nearest(
+            *policy.formula.nearest_to_today(policy.columns)
+        )
     if "free_gain" in manifest:
         facts["A plan with no formula"] = words.share_kept(manifest)
     return Section("Against other ways of funding", facts=facts) if facts else None
@@ -94,7 +100,7 @@ def near_equal(manifest: dict[str, Any]) -> Section | None:
     ]
     text = (
         f"These formulas are within {NEAR_EQUAL:.0%} of the best gain, so the model gives no reason to "
-        "prefer one. The plan is the one nearest to the formula that it started from. What counts as a "
+        "prefer one. What counts as a "
         "gain is a value judgement: scores, with more weight on weak schools, and none on tax cuts."
     )
     return Section(

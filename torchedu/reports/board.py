@@ -7,12 +7,13 @@ from pathlib import Path
 import torch
 
 from torchedu.economics.blocks import Blocks
-from torchedu.policies.formula import FormulaPolicy
+from torchedu.policies.formula import FormulaPolicy, todays_columns
 from torchedu.policies.loading import PolicySource, load_policy
 from torchedu.reports import aid, alternatives, report
 from torchedu.reports import plain_words as words
 from torchedu.reports.budget import budget_columns, winners_table, write_workbook
 from torchedu.reports.explorer import explorer
+from torchedu.reports.groups import Groups
 from torchedu.reports.maps import change_map
 from torchedu.reports.options import Option, opening, side_by_side
 from torchedu.reports.page import Section, write_page
@@ -57,6 +58,7 @@ def write_board_report(
     name: str = "This plan",
     others: Mapping[str, PolicySource] | None = None,
     against: PolicySource | None = None,
+    by: str | None = None,
 ) -> list[str]:
     """Write the HTML report on a policy in an anchored region to `path`, and return its opening paragraphs.
 
@@ -66,14 +68,15 @@ def write_board_report(
         workbook: where to write the budget table, and the first formula with live cells, as xlsx.
         name, others: what to call `policy`, and other options by name to set beside it.
         against: the policy to compare with, in place of today's funding.
+        by: a column of the table, such as a county. The first year's payments are added up for each group.
         scenario, device, blocks: as for `Model.build`.
     """
     model = Model.build(scenario, device, torch.float64, blocks=blocks)
     scenario = model.scenario
+    groups = None if by is None else Groups.by(by, todays_columns(model))
     comparison = Comparison(model, None if against is None else load_policy(against, model))
     options = [_option(comparison, *entry) for entry in {name: policy, **(others or {})}.items()]
     first, effects, is_aid = options[0], options[0].effects, scenario.is_aid_region
-    formula = None if first.formula is None else first.formula.formula
     label = before = "today"
     if against is not None:
         before = "baseline"
@@ -82,8 +85,9 @@ def write_board_report(
             if isinstance(against, str | os.PathLike)
             else "the baseline"
         )
+    totals = {} if groups is None else groups.totals(effects.first_year["funding"], effects.today["funding"])
     paragraphs = opening(model, options, label)
-    is_weighted = not is_aid and (formula is None or formula.text is None)
+    weighted = next((option.formula for option in options if option.formula), None)
     sections = [
         side_by_side(scenario, options, label),
         explorer(scenario, options, label),
@@ -95,26 +99,26 @@ def write_board_report(
         _formula(first),
         _headline(model, effects, label),
         aid.where_the_money_goes(scenario, effects) if is_aid else None,
-        alternatives.need_trade_off(model, formula, effects) if is_weighted else None,
+        alternatives.need_trade_off(model, weighted, effects),
         _winners(model, effects, before),
+        groups and Section(f"The first year, by {by}", table=groups.table(totals, Money.of(scenario))),
         _maps(model, effects),
         aid.house_values(scenario, effects) if is_aid else None,
         _moving(model, effects),
         _equity(effects, before),
-        alternatives.other_plans(model, formula, first.manifest)
-        if is_weighted
-        else alternatives.near_equal(first.manifest),
+        alternatives.other_plans(first.formula, first.manifest),
+        alternatives.near_equal(first.manifest),
         *report.grounds(scenario),
         *([] if evaluation is None else report.for_researchers(evaluation)),
     ]
-    kind = f"{'aid' if is_aid else 'funding'} {'formula' if formula else 'plan'}"
+    kind = f"{'aid' if is_aid else 'funding'} {'formula' if first.formula else 'plan'}"
     title = f"What this {kind} would do for {model.num_schools:,} {words.places(scenario)}"
     cautions = [aid.WHO_PAYS] * is_aid + report.cautions(scenario)
     write_page(Path(path), title, paragraphs, [section for section in sections if section], cautions)
     if workbook is not None:
         budgets = {option.name: budget_columns(option.effects, before) for option in options}
         payroll = next((option.formula.first_year() for option in options if option.formula), None)
-        write_workbook(Path(workbook), scenario, budgets, payroll)
+        write_workbook(Path(workbook), scenario, budgets, payroll, groups and (groups, totals))
     return paragraphs
 
 
@@ -133,20 +137,21 @@ def _option(comparison: Comparison, name: str, source: PolicySource) -> Option:
 
 
 def _formula(option: Option) -> Section | None:
-    if option.formula is None or option.formula.formula.text is None:
+    if option.formula is None:
         return None
     payroll = option.formula.first_year()
     parsed, rows = payroll.formula, []
+    how = dict.fromkeys(parsed.conditions, "set each year to meet its condition")
+    how |= {
+        str(parsed.solves): "set each year to meet the budget",
+        str(parsed.prorates): "set if nothing else can",
+    }
     for name, parameter in parsed.parameters.items():
         ends = "{:g} to {:g}".format(*parameter.range) if parameter.range else ""
-        rows.append(
-            [
-                name,
-                f"{payroll.parameters[name]:,.7g}",
-                "set each year to meet the budget" if name == parsed.solves else ends,
-            ]
-        )
+        title = f"{parameter.label} ({name})" if parameter.label else name
+        rows.append([title, f"{payroll.parameters[name]:,}".removesuffix(".0"), how.get(name, ends)])
     steps = [f"{step.removeprefix('formula.')} = {source}" for step, source in parsed.sources.items()]
+    steps += [f"{name} is such that {source}" for name, source in parsed.conditions.items()]
     return Section(
         "The formula", points=steps, table=Table(["Parameter", "Value", "Range"], rows) if rows else None
     )

@@ -8,8 +8,9 @@ import numpy as np
 
 from torchedu.formulas.payroll import Payroll
 from torchedu.reports import plain_words as words
+from torchedu.reports.groups import Groups
 from torchedu.reports.tables import Money, Table
-from torchedu.reports.workbook import add_formula, add_sheet, new_workbook
+from torchedu.reports.workbook import add_formula, add_groups, add_sheet, new_workbook
 from torchedu.scenario.schema import Scenario
 from torchedu.studies.effects import Effects
 
@@ -93,7 +94,11 @@ def winners_table(scenario: Scenario, columns: Sequence[BudgetColumn]) -> Table:
 
 
 def write_workbook(
-    path: Path, scenario: Scenario, budgets: Mapping[str, Sequence[BudgetColumn]], payroll: Payroll | None
+    path: Path,
+    scenario: Scenario,
+    budgets: Mapping[str, Sequence[BudgetColumn]],
+    payroll: Payroll | None,
+    grouped: tuple[Groups, Mapping[str, np.ndarray]] | None = None,
 ) -> None:
     """A sheet of the simulator's figures for each option, and then the live sheets of a formula."""
     names, unscored = scenario.region.school_names, scenario.region.unscored
@@ -117,5 +122,7 @@ def write_workbook(
                 for row, text in enumerate(texts, 1):
                     sheet.write_string(row, at, text)
             sheet.autofilter(0, 0, len(names), len(header) + len(notes) - 1)
+        if grouped is not None:
+            add_groups(book, *grouped)
         if payroll is not None:
             add_formula(book, payroll)

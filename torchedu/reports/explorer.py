@@ -21,6 +21,7 @@ _YEARS_SHOWN = (0, 1, 2, 3, 5, 10, 15, 20)
 
 class Slider(NamedTuple):
     name: str
+    label: str
     value: float
     low: float
     high: float
@@ -96,9 +97,14 @@ def _sliders(option: Option) -> list[Slider]:
     if (response := option.response) is None:
         return []
     parsed = response.policy.parsed
-    sliders = [Slider(name, parsed.values()[name], *ends) for name, ends in parsed.ranges().items()]
+    sliders = [
+        Slider(name, parsed.label(name), parsed.values()[name], *ends)
+        for name, ends in parsed.ranges().items()
+    ]
     if response.budgets is not None:
-        sliders.append(Slider(_budget_name(response), response.policy.scenario.budgets[0], *response.budgets))
+        sliders.append(
+            Slider(_budget_name(response), "Budget", response.policy.scenario.budgets[0], *response.budgets)
+        )
     return sliders
 
 
@@ -152,16 +158,27 @@ def _formula(response: Response) -> dict[str, Any]:
     terms = {
         term: name
         for term, name in policy.formula.parameter_names().items()
-        if name in (*parsed.ranges(), parsed.solves)
+        if name in (*parsed.ranges(), *parsed.conditions, parsed.solves)
     }
     marked = policy.formula.written_with({term: f"\u241f{name}\u241f" for term, name in terms.items()})
     return {
         "parameters": list(parsed.values().items()),
         "steps": list(parsed.steps.items()),
         "sources": [[titles.get(step, step), source] for step, source in parsed.sources.items()],
-        "solves": parsed.solves,
-        "solvedRange": parsed.parameters[parsed.solves].range if parsed.solves else None,
-        "givesWay": parsed.gives_way,
+        "reads": list(parsed.reads.items()),
+        "solved": [
+            [name, parsed.parameters[name]._asdict() | {"using": sorted(parsed.using(name))}]
+            for name in parsed.solved()
+        ],
+        "forBudget": [name for name in (parsed.solves, parsed.prorates) if name],
+        "shown": [
+            [
+                name,
+                f"{parsed.label(name)}, to meet {'the budget' if name == parsed.solves else 'its condition'}",
+            ]
+            for name in parsed.solved()
+            if name != parsed.prorates
+        ],
         "numbers": list((inputs.numbers | today).items()),
         "texts": list(inputs.texts.items()),
         "groups": list(inputs.groups.items()),

@@ -34,7 +34,7 @@ def opening(model: Model, options: list[Option], against: str) -> list[str]:
         return money.rough(option.effects.first_year["funding"].sum())
 
     def losers(option: Option) -> str:
-        return f"{count:,}" if (count := words.losers(option.effects).sum()) else "none"
+        return f"{count:,}" if (count := words.gainers_and_losers(option.effects)[1].sum()) else "none"
 
     if _changes_nothing(first.effects):
         paragraphs = [
@@ -44,7 +44,7 @@ def opening(model: Model, options: list[Option], against: str) -> list[str]:
     elif scenario.is_aid_region:
         paragraphs = aid.opening(scenario, first.effects, against, _least_levy(first.formula))
     else:
-        paragraphs = words.opening(model, first.formula, first.effects, against)
+        paragraphs = words.opening(scenario, first.formula, first.effects, against)
     if not others:
         return paragraphs
     comparisons = (
@@ -86,13 +86,14 @@ def _figures(scenario: Scenario, effects: Effects) -> dict[str, str]:
     money, points, today = Money.of(scenario), words.Points(scenario), effects.today
     change, groups = effects.first_year["funding"] - today["funding"], effects.changes["groups"]
     each, places = change / today["pupils"], words.places(scenario).capitalize()
+    gains, losses = words.gainers_and_losers(effects)
     figures = {
         "Cost in the first year": money.rough(effects.first_year["funding"].sum()),
         "Change in cost": money.rough(
             change.sum() * (abs(change.sum()) > 1e-6 * today["funding"].sum()), True
         ),
-        f"{places} that get more in that year": f"{words.gainers(effects).sum():,}",
-        f"{places} that get less": f"{words.losers(effects).sum():,}",
+        f"{places} that get more in that year": f"{gains.sum():,}",
+        f"{places} that get less": f"{losses.sum():,}",
         "Changes for a pupil": " to ".join(money.exact(round(end), True) for end in (each.min(), each.max())),
     }
     for index, label in enumerate(GROUPS.values()):

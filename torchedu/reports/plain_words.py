@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchedu.errors import listed
-from torchedu.formulas.formula import CONCENTRATION, Formula
+from torchedu.formulas.formula import Formula
+from torchedu.formulas.payroll import gains_and_losses
 from torchedu.policies.formula import FormulaPolicy
-from torchedu.policies.weighted_formula import factors
 from torchedu.reports.tables import Money, format_amount
 from torchedu.scenario.schema import Scenario
-from torchedu.simulation.model import Model
-from torchedu.studies.effects import Effects
+from torchedu.studies.effects import Arrays, Effects
 
 ASSUMPTIONS = {
     "schools.money_effect": "how much money raises scores",
@@ -28,6 +27,7 @@ ASSUMPTIONS = {
 QUARTILES = ("Poorest quarter", "Second", "Third", "Richest quarter")
 LARGEST_PRICE_CHANGE = 0.1  # no homes are built in the model, and no study has seen aid move prices further
 FILLED, BEYOND = "*", "†"
+ROUNDING = 1e-4  # of the total; a smaller change in cost is none
 
 
 def signed(value: float, style: str) -> str:
@@ -70,13 +70,51 @@ def beyond_the_evidence(scenario: Scenario, prices: np.ndarray) -> str:
     ) * bool(names)
 
 
-def gainers(effects: Effects) -> np.ndarray:
-    """[K] who gets more in the first year, by more than rounding."""
-    return effects.first_year["funding"] > effects.today["funding"] * (1 + 1e-9) + 0.5
+def gainers_and_losers(effects: Effects) -> tuple[np.ndarray, np.ndarray]:
+    """[K] each, in the first year."""
+    return gains_and_losses(effects.first_year["funding"], effects.today["funding"])
 
 
-def losers(effects: Effects) -> np.ndarray:
-    return effects.first_year["funding"] < effects.today["funding"] * (1 - 1e-9) - 0.5
+def cost(scenario: Scenario, effects: Effects, against: str) -> str:
+    def compared(year: Arrays, before: Arrays, when: str) -> str:
+        total, money = year["funding"].sum(), Money.of(scenario)
+        extra = total - before["funding"].sum()
+        more = f"{money.rough(abs(extra))} {'more' if extra > 0 else 'less'} than"
+        relation = more if abs(extra) > ROUNDING * total else "the same as"
+        return f"{money.rough(total)} {when}, {relation} {against}"
+
+    first, last = (effects.first_year, effects.today), (effects.long_run, effects.baseline[-1])
+    costs = "This plan costs the state" if scenario.is_aid_region else "This plan costs"
+    if compared(*first, "a year") == compared(*last, "a year"):
+        return f"{costs} {compared(*first, 'a year')}."
+    later = f"In the long run it costs {compared(*last, 'a year')}."
+    return f"{costs} {compared(*first, 'in its first year')}. {later}"
+
+
+def who_gains(scenario: Scenario, effects: Effects) -> str:
+    def get(who: np.ndarray) -> str:
+        return "get" if who.sum() > 1 else "gets"
+
+    names, pupils, (gains, losses) = (
+        scenario.region.school_names,
+        effects.today["pupils"],
+        gainers_and_losers(effects),
+    )
+    of_all, more = (
+        f"of the {len(names):,} {places(scenario)}",
+        "more aid" if scenario.is_aid_region else "more",
+    )
+    winners = f"none {of_all} gets {more}"
+    if gains.any():
+        share = pupils @ gains / pupils.sum()
+        winners = f"{gains.sum():,} {of_all}, with {share:.0%} of the pupils, {get(gains)} {more}"
+    if not losses.any():
+        return f"In the first year, {winners}, and none gets less."
+    cuts = (effects.today["funding"] - effects.first_year["funding"]) / pupils
+    return (
+        f"In the first year, {winners}, and {losses.sum():,} {get(losses)} less. The largest cut is "
+        f"{Money.of(scenario).exact(cuts.max())} a pupil, in {names[cuts.argmax()]}."
+    )
 
 
 def score_deviation(scenario: Scenario, effects: Effects) -> float | None:
@@ -131,69 +169,32 @@ def scores(scenario: Scenario, effects: Effects) -> str:
     )
 
 
-def opening(model: Model, policy: FormulaPolicy | None, effects: Effects, against: str) -> list[str]:
+def opening(scenario: Scenario, policy: FormulaPolicy | None, effects: Effects, against: str) -> list[str]:
     """For a region whose schools share one pool."""
-    today, money = effects.today, Money.of(model.scenario)
-    rise, names = effects.long_run["per_pupil"] / today["per_pupil"] - 1, model.scenario.region.school_names
-    first = effects.first_year["funding"] / today["funding"] - 1
-    share = today["pupils"] / today["pupils"].sum()
-    winners = (
-        f"Once it is phased in, {(rise > 0.005).sum():,} of the {len(rise):,} schools, with "
-        f"{share @ (rise > 0.005):.0%} of the pupils, have more for each pupil than {against}, and "
-        f"{(rise < -0.005).sum():,} have less. The changes run from {rise.min():+z.0%} "
-        f"({names[rise.argmin()]}) to {rise.max():+z.0%} ({names[rise.argmax()]}). In the first year, "
-        f"budgets change by {first.min():+z.0%} to {first.max():+z.0%}."
-    )
-    winners += beyond_the_evidence(model.scenario, effects.changes["school_prices"].central)
+    money, names, government = Money.of(scenario), scenario.region.school_names, scenario.government
+    rise = effects.long_run["per_pupil"] / effects.today["per_pupil"] - 1
     low, high = map(money.exact, np.sort(effects.long_run["per_pupil"])[[0, -1]])
-    pays = f"In the long run it pays from {low} to {high} for each pupil."
-    if policy is None:
-        what = f"This plan follows no formula. {pays}"
-    elif policy.formula.text is None:
-        what = in_money(model, policy.formula)
-    else:
-        cost, before = (money.rough(year["funding"].sum()) for year in (effects.first_year, today))
-        compared = f"the same as {against}" if cost == before else f"against {before}"
-        what = f"This formula costs {cost} a year, {compared}. {pays}"
-    return [what, scores(model.scenario, effects), winners]
-
-
-def in_money(model: Model, formula: Formula) -> str:
-    """A formula of format 1 at today's pupils and the first budget, before any guarantee."""
-    money, terms = Money.of(model.scenario), np.array(list(formula.terms().values()))
-    weighted = np.array(model.scenario.region.enrollment) @ (1 + terms @ factors(formula, model))
-    base = (model.scenario.budgets[0] - formula.lump_sum * model.num_schools) / weighted
-    parts = [f"a lump sum of {money.exact(formula.lump_sum)}"] * bool(formula.lump_sum)
-    parts.append(f"{money.exact(base)} for each pupil")
-    for name, weight in list(formula.terms().items())[1:]:
-        who = {"need": "each poor pupil"}.get(name, f"each pupil counted in '{name}'")
-        if name == CONCENTRATION and formula.concentration:
-            who = f"each poor pupil past {formula.concentration.above:.0%} of its roll"
-        if weight:
-            parts.append(
-                f"{money.exact(abs(weight) * base)} {'more' if weight > 0 else 'less'} "
-                f"for {who} (a weight of {weight:g})"
-            )
-    text = f"Every school gets {', '.join(parts[:-1])}{', and ' * (len(parts) > 1)}{parts[-1]}."
-    government = model.scenario.government
-    bounds = {"falls by at most {:.1%}": formula.max_loss, "rises by at most {:.1%}": formula.max_gain}
-    if moves := [
-        rule.format(limit).replace(".0%", "%") for rule, limit in bounds.items() if limit is not None
-    ]:
-        text += f" On the way there, a school's funding per pupil {' and '.join(moves)} a year."
+    winners = (
+        f"{who_gains(scenario, effects)} Once it is phased in, the plan pays from {low} to {high} for each "
+        f"pupil, and the changes run from {rise.min():+z.0%} ({names[rise.argmin()]}) to {rise.max():+z.0%} "
+        f"({names[rise.argmax()]}).{beyond_the_evidence(scenario, effects.changes['school_prices'].central)}"
+    )
+    rule = (
+        "It follows no formula."
+        if policy is None
+        else policy.formula.in_words(policy.first_year(), money.exact)
+    )
     limits = {
-        "No school's budget falls by more than {:.1%} a year.": government.max_yearly_cut
-        if formula.max_loss is None
-        else None,
+        "No school's budget falls by more than {:.1%} a year.": government.max_yearly_cut,
         "None gets under {:,.6g} a pupil.": government.min_per_pupil,
         "None gets over {:,.6g} a pupil.": government.max_per_pupil,
     }
-    return " ".join(
-        [
-            text,
-            *(rule.format(limit).replace(".0%", "%") for rule, limit in limits.items() if limit is not None),
-        ]
-    )
+    binding = [text.format(limit).replace(".0%", "%") for text, limit in limits.items() if limit is not None]
+    return [
+        " ".join(filter(None, [cost(scenario, effects, against), rule, *binding])),
+        scores(scenario, effects),
+        winners,
+    ]
 
 
 def nearest(formula: Formula, explained: float) -> str:

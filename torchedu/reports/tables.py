@@ -133,12 +133,13 @@ def budget_records(evaluation: Evaluation, policy: str) -> list[dict[str, object
     series = evaluation.series[policy]
     columns = {"funding": "funding", "share": "allocation", "pupils": "enrollment", "per_pupil": "per_pupil"}
     columns |= {name: name for name in ("spending", "levy", "tax_rate") if name in series}
+    digits = 13 if series["funding"].dtype == float else 7  # the rest would be rounding
     means = {column: series[name].mean(0, dtype=float) for column, name in columns.items()}
     return [
         {
             "school": school,
             "year": year,
-            **{column: float(f"{values[year, index]:.7g}") for column, values in means.items()},
+            **{column: float(f"{values[year, index]:.{digits}g}") for column, values in means.items()},
         }
         for year in range(evaluation.scenario.simulation.horizon)
         for index, school in enumerate(evaluation.scenario.region.school_names)

@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,12 @@ import xlsxwriter
 from xlsxwriter.utility import xl_col_to_name
 
 from torchedu.errors import InputError
-from torchedu.formulas.parsed import describe_step
+from torchedu.formulas.parsed import describe_step, sides
 from torchedu.formulas.payroll import Payroll, column_titles
 from torchedu.formulas.spreadsheet import SheetWriter, defined_names, over_places, with_workings
 from torchedu.formulas.syntax import OVER_PLACES, Node
 from torchedu.formulas.tensors import TensorFormula
+from torchedu.reports.groups import Groups
 from torchedu.support.files import write_atomically
 
 _LONGEST_FORMULA, _ROW = 8192, "\0"  # the second stands for a row's number, and no expression holds it
@@ -51,6 +52,12 @@ def add_sheet(book: xlsxwriter.Workbook, title: str, header: Sequence[str], name
     return sheet
 
 
+def add_groups(book: xlsxwriter.Workbook, groups: Groups, totals: Mapping[str, np.ndarray]) -> None:
+    sheet = add_sheet(book, "Groups", [groups.title, *totals], groups.names)
+    for at, values in enumerate(totals.values(), 1):
+        sheet.write_column(1, at, values.tolist(), number_format(book, values))
+
+
 def number_format(book: xlsxwriter.Workbook, values: np.ndarray) -> Any:
     largest = np.abs(values).max()
     whole = largest >= 10_000 or (values % 1 == 0).all()
@@ -80,12 +87,8 @@ class _LiveFormula:
             }.items()
             for column, name in enumerate(names, 1)
         }
-        tensors = TensorFormula(self.formula, inputs, torch.device("cpu"))
-        given = {name: tensors.tensor([value]) for name, value in payroll.parameters.items()}
-        values = tensors.run(given, self.formula.steps)[0]
-        self.values = {
-            s: np.nan_to_num(values[s].expand(len(payroll.names)).numpy()) for s in self.formula.steps
-        }
+        values = TensorFormula(self.formula, inputs, torch.device("cpu")).at(payroll.parameters)
+        self.values = {step: np.nan_to_num(column.numpy()) for step, column in values.items()}
 
     def write(self) -> None:
         names = self.payroll.names
@@ -129,10 +132,12 @@ class _LiveFormula:
                 raise InputError(
                     f"In the formula, {describe_step(step)} is too long for a spreadsheet. Use more steps."
                 )
-            self.write_column(sheet, column, texts, self.values[step])
+            self.write_column(
+                sheet, column, texts, self.values[step], node.kind in OVER_PLACES and node.value
+            )
 
     def over_places(self, step: str, node: Node) -> list[str]:
-        """A group's sum, mean or median is worked out in its first row, and the others refer to that."""
+        """A group's figure is worked out in its first row, and the others refer to that."""
         inner, by = node.arguments[0].value, node.value
         same = None
         if by is not None:  # = ignores case, and LibreOffice's EXACT fails on a range of numbers
@@ -149,18 +154,23 @@ class _LiveFormula:
             )
         return texts
 
-    def write_column(self, sheet: Any, column: int, texts: list[str], values: np.ndarray) -> None:
+    def write_column(
+        self, sheet: Any, column: int, texts: list[str], values: np.ndarray, is_grouped: bool = False
+    ) -> None:
         style = number_format(self.book, values)
         for row, (text, value) in enumerate(zip(texts, values.tolist(), strict=True), 1):
             text = "=" + text.replace(_ROW, str(row + 1))
             sheet.write_formula(
-                row, column, f"{{{text}}}" if text.startswith("=MEDIAN(IF(") else text, style, value
+                row, column, f"{{{text}}}" if is_grouped and "IF(" in text else text, style, value
             )
 
     def write_parameters(self) -> None:
         payroll, total = self.payroll, float(self.payroll.amounts.sum())
         sheet = add_sheet(
-            self.book, "Parameters", ["parameter", "value", "lowest", "highest"], list(self.defined.values())
+            self.book,
+            "Parameters",
+            ["parameter", "value", "lowest", "highest", "gap", "note"],
+            list(self.defined.values()),
         )
         editable, money = (
             self.book.add_format({"bg_color": "#FFF6DD"}),
@@ -177,9 +187,13 @@ class _LiveFormula:
             sheet.write_number(at, 1, payroll.parameters[name], editable)
             self.book.define_name(self.defined[name], f"=Parameters!$B${at + 1}")
             sheet.write_row(at, 2, parameter.range or ())
+            note = f"{parameter.label}. " if parameter.label else ""
             if name == payroll.formula.solves and payroll.budget is not None:
                 sheet.write_formula(at, 4, f"=B{row + 1}-B{row + 2}", money, total - payroll.budget)
-                sheet.write_string(
-                    at, 5, "is the total's gap to the budget. Goal Seek on this parameter brings it to zero."
-                )
-                sheet.set_column(4, 4, 16)
+                note += "The gap is the total less the budget. Goal Seek on this value brings it to zero."
+            elif name in payroll.formula.conditions:
+                cells = (self.cell(side, sheet.name).replace(_ROW, "2") for side in sides(name))
+                left, right = (float(self.values[side][0]) for side in sides(name))
+                sheet.write_formula(at, 4, "={}-{}".format(*cells), None, left - right)
+                note += "The gap is between its condition's sides. Goal Seek on this value brings it to zero."
+            sheet.write_string(at, 5, note.strip())

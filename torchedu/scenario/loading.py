@@ -23,6 +23,7 @@ from torchedu.scenario.readers.records import RecordColumns, read_records
 from torchedu.scenario.readers.region import RegionFiles, read_region
 from torchedu.scenario.region import DRAW_KEYS, FILE_KEYS, RandomRegion, complete_lists, merge_region
 from torchedu.scenario.schema import OPEN_KEYS, Anchor, Scenario, TypeTable
+from torchedu.scenario.today import describe_today
 from torchedu.support.fields import validate
 from torchedu.support.files import write_atomically
 from torchedu.tables.text import FileOptions, read_toml
@@ -83,6 +84,14 @@ def load_scenario(source: ScenarioSource = "paper", overrides: Mapping[str, Any]
     return scenario
 
 
+def with_total(scenario: Scenario, budget: float) -> Scenario:
+    """`scenario` with another budget from year 0 on, and with today as it was."""
+    changes: dict[str, Any] = {"government.budget": budget}
+    if scenario.anchored and scenario.region.spending is None:  # today's would follow the budget
+        changes["region.spending"] = describe_today(scenario).spending.tolist()
+    return load_scenario(scenario, changes)
+
+
 def as_scenario(source: ScenarioSource) -> Scenario:
     return source if isinstance(source, Scenario) else load_scenario(source)
 
@@ -125,7 +134,7 @@ def _override(sections: Sections, overrides: Mapping[str, Any]) -> None:
     nested = _nest(overrides)
     if (DRAW_KEYS | FILE_KEYS) & nested.get("region", {}).keys():
         sections.pop("anchor", None)
-    for key in ("region.amenity", "region.capacity", "region.quality_scale"):
+    for key in ("region.amenity", "region.capacity", "region.district", "region.quality_scale"):
         if key in overrides and "anchor" in sections and "anchor" not in nested:
             raise InputError(f"The anchor fixes {key}. Change it in the scenario that was calibrated.")
     if "uncertainty" in overrides:

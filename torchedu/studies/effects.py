@@ -17,13 +17,11 @@ from torchedu.economics.metrics import METRICS, Year
 from torchedu.economics.outcome import Outcome
 from torchedu.economics.welfare import split_by_income
 from torchedu.errors import InputError
-from torchedu.policies.loading import load_policy
-from torchedu.policies.rules import todays_policy
+from torchedu.policies.baseline import Baseline
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import Policy, RelaxedSimulator, simulate
 from torchedu.simulation.state import State
-from torchedu.studies.fit import without_limits
 
 GROUPS = {"score_poor": "Poor pupils", "score_others": "Other pupils", "score": "All pupils"}
 _MOST_KEYS_FOR_ALL_CORNERS = 5
@@ -58,7 +56,7 @@ class Effects(NamedTuple):
 
 
 class Comparison:
-    """Measures policies against another, by default today's funding without the limits of a future plan.
+    """Measures policies against another, by default the `Baseline`.
 
     `model` is anchored, and in float64.
     """
@@ -70,11 +68,7 @@ class Comparison:
             raise InputError(
                 "This needs an anchored region: run `torchedu calibrate` on one that gives its enrollment."
             )
-        self._baseline_model = model
-        if against is None and scenario.government.has_limits:
-            unlimited = without_limits(scenario, model.horizon, scenario.government.budget)
-            self._baseline_model = Model.build(unlimited, model.device, model.dtype, blocks=model.blocks)
-        self._against = against or load_policy(todays_policy(scenario), self._baseline_model)
+        self._baseline_model, self._against = Baseline.of(model) if against is None else (model, against)
         self.start = RelaxedSimulator(model.central()).reset(1)
         self.baseline = list(simulate(RelaxedSimulator(self._baseline_model), self._against, self.start))
         self._held = last_year(_held_in_place(self._baseline_model), self._against, self.start)

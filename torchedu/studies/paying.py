@@ -50,11 +50,11 @@ def pay_on(payees: Payees, formula: Formula, budget: float | None) -> Payroll:
             'This formula sets its own cost, so it cannot meet a budget. Add solves = "PARAMETER" to its '
             "[formula] section, or give no budget."
         )
-    if budget is None and formula.text is None:  # format 1 has no base amount of its own
+    if budget is None and formula.needs_budget:
         today = todays_amounts(payees)
         if today is None:
             raise InputError(
-                "A formula of format 1 splits a budget, and the table has no total to go by. Give --budget."
+                "This formula splits a budget, and the table has no total to go by. Give --budget."
             )
         budget = sum(today)
     return Payroll.compute(formula.parsed, payees.names, payees.columns, budget, payees.advice)

@@ -75,9 +75,8 @@ class Response:
                 given | {name: table.tensor(now[name][None]) for name in policy.live},
                 table.tensor([[budget]]),
             )
-            amounts = values[PAYS][0].cpu().numpy()
-            paid.append(amounts * (budget / amounts.sum() if policy.parsed.gives_way else 1))
-            given = {name: values[name] for name in given}
+            paid.append(values[PAYS][0].cpu().numpy())
+            given |= {name: values[name] for name in given if name == policy.parsed.solves}
             following = min(year + 1, len(budgets) - 1)
             now = {name: path[following] for name, path in self.live.items()} | {"last": paid[-1]}
             if "tax_base" in now and self.planned is not None:
@@ -196,7 +195,7 @@ def full_runs(comparison: Comparison, policy: FormulaPolicy, settings: list[Sett
             [[setting.budget / model.scenario.budgets[0]] for setting in settings]
         )
         scaled = model.with_parameters(budget=model.budget * scales)
-        batched, names = FormulaPolicy(policy.formula, scaled), policy.formula.parameter_names().values()
+        batched, names = FormulaPolicy(policy.formula, scaled), policy.parameter_names
         batched.terms.data = scales.new_tensor(
             [[setting.parameters[name] for name in names] for setting in settings]
         )

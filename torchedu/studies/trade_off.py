@@ -1,4 +1,4 @@
-"""How the weight on need in a formula of format 1 trades poor pupils' scores against the others'."""
+"""How a formula's `need_weight` trades poor pupils' scores against the others'."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
 from torchedu.studies.effects import Arrays, group_scores
 
+NEED_WEIGHT = "need_weight"
 AVERSIONS = (0.0, 0.25, 0.5, 1.0, 2.0)
 NEED_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 10.0)
 
@@ -26,12 +27,12 @@ class TradeOff(NamedTuple):
 
 
 @torch.no_grad()
-def trade_off(model: Model, formula: Formula, today: Arrays) -> TradeOff:
-    """`formula` with each of `NEED_WEIGHTS`, at the central parameters."""
-    policy = FormulaPolicy(formula.with_terms({"need": 0.0}), model)
+def trade_off(model: Model, formula: Formula, baseline: Arrays) -> TradeOff:
+    """`formula` with each of `NEED_WEIGHTS`, at the central parameters, against `baseline`."""
+    policy = FormulaPolicy(formula, model)
     simulator = RelaxedSimulator(model.central())
     weights, terms = np.array(NEED_WEIGHTS), policy.terms.repeat(len(NEED_WEIGHTS), 1)
-    terms[:, policy.names.index("need")] = terms.new_tensor(weights)
+    terms[:, policy.parameter_names.index(NEED_WEIGHT)] = terms.new_tensor(weights)
     aversions = sorted({*AVERSIONS, model.inequality_aversion})
     discounts = model.scenario.government.discount ** np.arange(model.horizon)
     scores, returns = [], []
@@ -47,7 +48,7 @@ def trade_off(model: Model, formula: Formula, today: Arrays) -> TradeOff:
         returns.append(torch.stack(welfare, 2).cpu().numpy() @ discounts)
     by_aversion = np.concatenate(returns).T
     best = {aversion: _peak(weights, values) for aversion, values in zip(aversions, by_aversion, strict=True)}
-    return TradeOff(weights, torch.cat(scores).cpu().numpy() - today["groups"], best)
+    return TradeOff(weights, torch.cat(scores).cpu().numpy() - baseline["groups"], best)
 
 
 def _peak(weights: np.ndarray, values: np.ndarray) -> float:

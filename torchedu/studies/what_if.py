@@ -8,6 +8,7 @@ from torch.autograd import forward_ad
 
 from torchedu.economics.blocks import Blocks
 from torchedu.errors import InputError, suggestion
+from torchedu.policies.baseline import Baseline
 from torchedu.policies.formula import FormulaPolicy
 from torchedu.policies.loading import PolicySource, load_policy
 from torchedu.scenario.loading import ScenarioSource
@@ -47,7 +48,7 @@ def what_if(
     scenario: ScenarioSource,
     parameter: str,
     index: int | str | None = None,
-    policy: PolicySource = "enrollment",
+    policy: PolicySource | None = None,
     device: str | torch.device = "cpu",
     *,
     blocks: Blocks | None = None,
@@ -58,6 +59,7 @@ def what_if(
     "amenity" (of the community `index`), "budget", or another of `PARAMETERS` such as "temperature".
     `index` is a number or a name. One forward-mode pass gives every derivative, under `policy` and at the
     scenario's central parameters. The result has the `level` and the `derivative` of each long-run mean.
+    Without a policy, an anchored region carries on as today, and any other follows the `enrollment` rule.
     """
     choices = ["funding", *PARAMETERS]
     if parameter not in choices:
@@ -66,7 +68,10 @@ def what_if(
         raise InputError("The lookahead rule has no derivative; use another policy.")
     model = Model.build(scenario, device, torch.float64, blocks=blocks)
     direction = _direction(model, parameter, index)
-    chosen: Policy = load_policy(policy, model)
+    if policy is None and model.scenario.anchored:
+        model, chosen = Baseline.of(model)
+    else:
+        chosen = load_policy("enrollment" if policy is None else policy, model)
     with forward_ad.dual_level():
         change = forward_ad.make_dual(torch.zeros_like(direction), direction)
         if parameter == "funding":

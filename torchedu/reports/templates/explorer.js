@@ -79,11 +79,11 @@ const effectText = (name, i) => (view.effects[name] ? EFFECTS[name][1](view.effe
 
 function drawSummary() {
   const option = page.options[chosen], change = view.amounts.map((amount, i) => amount - page.before[i]);
-  const count = (test) => WHOLE.format(change.filter(test).length), solves = option.formula?.solves;
+  const count = (test) => WHOLE.format(change.filter(test).length), formula = formulas[chosen];
   const rows = [
     ["Total in the first year", money(sum(view.amounts))],
     [`Against ${page.against}`, gain(sum(change))],
-    ...(solves ? [[`${solves}, to meet the budget`, figure(view.values.get(solves)[0])]] : []),
+    ...(option.formula?.shown ?? []).map(([name, title]) => [title, String(formula.shortest(view.values, name))]),
     [`The ${page.noun} that get more`, count((x) => x >= 0.5)],
     ["Those that get less", count((x) => x <= -0.5)],
   ];
@@ -204,9 +204,10 @@ function openPlace(index, isFocused) {
 }
 
 function save() {
-  const { file, solves } = page.options[chosen].formula;
-  const text = file.map((piece, at) => (at % 2 ? String(view.values.get(piece)[0]) : piece)).join("");
-  const note = solves ? `# For an exact run of these values, give --budget ${Math.round(view.budget)}\n` : "";
+  const { file, forBudget } = page.options[chosen].formula, formula = formulas[chosen];
+  const value = (name) => (formula.solved.has(name) ? formula.shortest(view.values, name) : view.values.get(name)[0]);
+  const text = file.map((piece, at) => (at % 2 ? String(value(piece)) : piece)).join("");
+  const note = forBudget.length ? `# For an exact run of these values, give --budget ${Math.round(view.budget)}\n` : "";
   const link = element("a", "");
   link.href = URL.createObjectURL(new Blob([note + text], { type: "application/toml" }));
   link.download = "formula.toml";

@@ -2,7 +2,7 @@
 // A node is [kind, value, arguments]. Each is compiled to a function of the values and a place's index.
 
 const PAYS = "formula.pays", REQUIRES = "formula.requires";
-const TOLERANCE = 1e-12, LARGEST_MISS = 1e-3;
+const TOLERANCE = 1e-12, EQUAL_WITHIN = 1e-12, LARGEST_MISS = 1e-3;
 
 class FormulaError extends Error {}
 
@@ -17,11 +17,25 @@ function rounded(value, places) {
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
+const areEqual = (a, b) => Math.abs(a - b) <= EQUAL_WITHIN * Math.min(Math.abs(a), Math.abs(b));
+const compare = (a, b) => (a === b || (typeof a === "number" && areEqual(a, b)) ? 0 : a < b ? -1 : 1);
+const floor = (a) => Math.floor(a + Math.min(Math.abs(a) * EQUAL_WITHIN, 0.01));
+
+// The density times x + x³/3 + x⁵/15 + ... In the tails that loses its digits, and a continued fraction does not.
+function normalCdf(x) {
+  const density = Math.exp(-x * x / 2) / Math.sqrt(2 * Math.PI), size = Math.abs(x);
+  let series = 0, fraction = size;
+  for (let n = 100; n > 0; n--) [series, fraction] = [(series + 1) * x * x / (2 * n + 1), size + n / fraction];
+  if (size < 2.5) return 0.5 + density * x * (1 + series);
+  return x < 0 ? density / fraction : 1 - density / fraction;
+}
+
 const PLAIN = {
   "+": (a, b) => a + b, "-": (a, b) => a - b, "*": (a, b) => a * b,
-  "<": (a, b) => +(a < b), "<=": (a, b) => +(a <= b), ">": (a, b) => +(a > b), ">=": (a, b) => +(a >= b),
-  "==": (a, b) => +(a === b), "!=": (a, b) => +(a !== b),
+  "<": (a, b) => +(compare(a, b) < 0), "<=": (a, b) => +(compare(a, b) <= 0), "==": (a, b) => +!compare(a, b),
+  ">": (a, b) => +(compare(a, b) > 0), ">=": (a, b) => +(compare(a, b) >= 0), "!=": (a, b) => +!!compare(a, b),
   negative: (a) => -a, not: (a) => +(a === 0), abs: Math.abs, min: Math.min, max: Math.max,
+  floor, ceil: (a) => -floor(-a), normal_cdf: normalCdf,
 };
 
 // Each takes a group's values, and gives a function from one of them to that place's result.
@@ -32,9 +46,13 @@ const OVER_PLACES = {
     const sorted = Float64Array.from(values).sort();
     return () => (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
   },
+  highest(values) { const most = values.reduce((a, b) => Math.max(a, b)); return () => most; },
+  lowest(values) { const least = values.reduce((a, b) => Math.min(a, b)); return () => least; },
   rank(values) {
     const ranks = new Map();
-    Float64Array.from(values).sort().forEach((value, at) => ranks.set(value, values.length - at));
+    Float64Array.from(values).sort().reverse().forEach((value, at, sorted) => {
+      ranks.set(value, areEqual(value, sorted[at - 1]) ? ranks.get(sorted[at - 1]) : at + 1);
+    });
     return (value) => ranks.get(value);
   },
 };
@@ -45,16 +63,13 @@ class Formula {
     this.places = places;
     this.texts = new Map(data.texts);
     this.groups = new Map(data.groups);
-    this.steps = data.steps.map(([name, node]) => [name, this.compile(node, name)]);
-    const reached = new Set([data.solves]);
-    const reads = ([kind, value, parts]) => (kind === "name" && reached.has(value)) || parts.some(reads);
-    for (const [name, node] of data.steps) if (reads(node)) reached.add(name);
-    this.moving = this.steps.filter(([name]) => reached.has(name));
-    this.fixed = this.steps.filter(([name]) => !reached.has(name));
+    this.steps = new Map(data.steps.map(([name, node]) => [name, this.compile(node, name)]));
+    this.reads = new Map(data.reads);
+    this.solved = new Map(data.solved);  // a parameter, to its written value, its range and what changes with it
   }
 
   fail(step, cause, place) {
-    const what = step === PAYS || step === REQUIRES ? step : `the step “${step}”`;
+    const what = step.includes(".") ? step : `the step “${step}”`;
     throw new FormulaError(`In the formula, ${what} ${cause} for ${this.places[place]}.`);
   }
 
@@ -73,6 +88,10 @@ class Formula {
       case "clip": return (v, i) => Math.min(Math.max(a(v, i), b(v, i)), c(v, i));
       case "round": return (v, i) => rounded(a(v, i), value);
       case "/": return (v, i) => a(v, i) / (b(v, i) || this.fail(step, "divides by zero", i));
+      case "log": case "exp": return (v, i) => {
+        const result = Math[kind](a(v, i));
+        return Number.isFinite(result) ? result : this.fail(step, `takes a ${kind} that has no value`, i);
+      };
       case "**": return (v, i) => {
         const power = a(v, i) ** b(v, i);
         return Number.isFinite(power) ? power : this.fail(step, "raises to a power that has no value", i);
@@ -85,7 +104,7 @@ class Formula {
   }
 
   overPlaces(summarise, inner, groups) {
-    let seen = null, results = null;  // `run` makes new values each time, so this is worked out once a run
+    let seen = null, results = null;  // `workOut` makes new values each time, so this is worked out once a run
     return (values, i) => {
       if (seen !== values) {
         const column = this.places.map((_, at) => inner(values, at)), members = [];
@@ -100,47 +119,79 @@ class Formula {
 
   column(value) { return new Float64Array(this.places.length).fill(value); }
 
-  run(given, steps) {
-    const values = new Map(given);
-    for (const [name, compute] of steps) {
-      const column = this.column(0);
-      for (let i = 0; i < column.length; i++) column[i] = compute(values, i);
-      values.set(name, column);
-    }
+  // `known`, with the `wanted` steps and all that they need. formulas/paying.py does the same.
+  workOut(known, wanted) {
+    const values = new Map(known);
+    const visit = (name) => {
+      if (values.has(name) || !this.reads.has(name)) return;
+      this.reads.get(name).forEach(visit);
+      const compute = this.steps.get(name);
+      values.set(name, compute ? this.column(0).map((_, i) => compute(values, i)) : this.meetCondition(values, name));
+    };
+    for (const name of wanted) visit(name);
     return values;
   }
 
-  // Every step's column, from the parameters' values and the table's columns. It solves if it has a budget.
+  // The `steps` with `name` at `value`, or NaN if they have a fault there.
+  tried(known, name, value, steps) {
+    try {
+      const values = this.workOut([...known, [name, this.column(value)]], steps);
+      return steps.map((step) => values.get(step));
+    } catch (error) {
+      if (error instanceof FormulaError) return steps.map(() => [NaN]);
+      throw error;
+    }
+  }
+
+  root(excess, name, start) {
+    const [value, isInReach] = nearestValue(excess, start, ...(this.solved.get(name).range ?? [-Infinity, Infinity]));
+    const miss = excess(value);
+    return { column: this.column(value), miss, isUnmet: Math.abs(miss) > (isInReach ? LARGEST_MISS : 1e-6) };
+  }
+
+  meetCondition(known, name) {
+    const sides = (x) => this.tried(known, name, x, [`${name}.left`, `${name}.right`]).map((side) => side[0]);
+    const start = this.solved.get(name).value;
+    const scale = Math.max(...[...sides(start), ...sides(1.1 * start + 0.01)].map((x) => Math.abs(x) || 1e-300));
+    const found = this.root((x) => sides(x).reduce((left, right) => left - right) / scale, name, start);
+    if (found.isUnmet) throw new FormulaError(`No value of “${name}” meets its condition.`);
+    return found.column;
+  }
+
+  meetBudget(values, budget) {
+    let found;
+    for (const name of this.data.forBudget) {
+      const excess = (x) => sum(this.tried(values, name, x, [PAYS])[0]) / budget - 1;
+      found = this.root(excess, name, values.get(name)[0]);
+      values.set(name, found.column);
+      if (!found.isUnmet) return;
+    }
+    const total = Math.round((1 + found.miss) * budget).toLocaleString("en-US");
+    throw new FormulaError(`No value of “${this.data.forBudget[0]}” meets this budget. The nearest total is ${total}.`);
+  }
+
+  // Every step's column, from the parameters' values and the table's columns.
   pay(parameters, columns, budget) {
-    const { solves, givesWay } = this.data;
-    let values = this.run([...columns, ...[...parameters].map(([name, x]) => [name, this.column(x)])], this.fixed);
-    if (solves) values.set(solves, this.column(this.solve(values, budget)));
-    values = this.run(values, this.moving);
-    for (const [name] of this.steps) values.get(name).forEach((value, i) => {
+    const given = [...parameters].filter(([name]) => !this.reads.has(name)).map(([name, x]) => [name, this.column(x)]);
+    const moving = new Set(this.data.forBudget.flatMap((name) => this.solved.get(name).using));
+    let values = this.workOut([...columns, ...given], [...this.steps.keys()].filter((step) => !moving.has(step)));
+    if (moving.size) this.meetBudget(values, budget);
+    values = this.workOut(values, this.steps.keys());
+    for (const name of this.steps.keys()) values.get(name).forEach((value, i) => {
       if (!Number.isFinite(value)) this.fail(name, "is too large a number", i);
       if (value < 0 && (name === PAYS || name === REQUIRES)) this.fail(name, "is negative", i);
     });
-    const total = sum(values.get(PAYS));
-    if (givesWay) values.set(PAYS, values.get(PAYS).map((amount) => amount * budget / total));
     return values;
   }
 
-  solve(values, budget) {
-    const { solves, solvedRange, givesWay } = this.data;
-    const steps = this.moving.filter(([name]) => name !== REQUIRES);
-    const excess = (x) => {
-      try {
-        return sum(this.run([...values, [solves, this.column(x)]], steps).get(PAYS)) / budget - 1;
-      } catch (error) {
-        if (error instanceof FormulaError) return NaN;
-        throw error;
+  // A parameter in the fewest digits that pay the same. A solved one may lie a hair short of a jump.
+  shortest(values, name) {
+    const value = values.get(name)[0], given = [...values].filter(([key]) => !this.steps.has(key));
+    for (let digits = 7; digits < 16 && value; digits++) {
+      const unit = 10 ** (Math.floor(Math.log10(Math.abs(value))) + 1 - digits);
+      for (const short of [0, -unit, unit].map((shift) => Number((value + shift).toPrecision(digits)))) {
+        if (this.tried(given, name, short, [PAYS])[0].every((x, i) => Math.abs(x - values.get(PAYS)[i]) <= 1e-3)) return short;
       }
-    };
-    const [value, isInReach] = nearestValue(excess, values.get(solves)[0], ...(solvedRange ?? [-Infinity, Infinity]));
-    const miss = excess(value);
-    if (!givesWay && Math.abs(miss) > (isInReach ? LARGEST_MISS : 1e-6)) {
-      const total = Math.round((1 + miss) * budget).toLocaleString("en-US");
-      throw new FormulaError(`No value of “${solves}” meets this budget. The nearest total is ${total}.`);
     }
     return value;
   }

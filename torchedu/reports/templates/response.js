@@ -12,7 +12,7 @@ function linear({ means, slopes, bends }, name, change) {
 // Each year's payments and the last year's least levy, given year 0's values. Pupils follow the plan, and the tax
 // base answers last year's aid.
 function project(formula, response, parameters, firstYear, budget) {
-  const { budgets, solves, numbers } = formula.data, paid = [firstYear.get(PAYS)];
+  const { budgets, forBudget: [solves], numbers } = formula.data, paid = [firstYear.get(PAYS)];
   let values = firstYear;
   for (let year = 1; year < budgets.length; year++) {
     const columns = new Map([...numbers, ...response.live.map(([name, path]) => [name, path[year]])]);

@@ -1,5 +1,6 @@
 """What each column of a region's tables may hold, and how it becomes the model's numbers."""
 
+import dataclasses
 import logging
 import re
 from collections.abc import Callable
@@ -150,7 +151,7 @@ def years(table: Table) -> list[int]:
     return [int(match[1] or match[2]) if match else 0 for match in found]
 
 
-def other_shares(table: Table) -> dict[str, int]:
+def other_shares(table: Table) -> dict[str, np.ndarray]:
     """The unused columns that plainly hold shares, by title: a formula may weight any of them."""
     found = {}
     for title, at in table.unused().items():
@@ -160,4 +161,11 @@ def other_shares(table: Table) -> dict[str, int]:
         fits = [any(0 <= x <= top for x in r.values.values()) and not r.currency for r in readings]
         if fits and all(fits):
             found[title] = at
-    return found if len(found) <= _MOST_OTHER_SHARES else {}
+    sound = {}
+    for title, at in found.items() if len(found) <= _MOST_OTHER_SHARES else ():
+        # Nobody asked for these, so one that is not sound is left out and is no error.
+        trial = dataclasses.replace(table, positions={**table.positions, title: at}, problems=[], notes=[])
+        column = shares(trial, title)
+        if not trial.problems:
+            sound[title] = column
+    return sound

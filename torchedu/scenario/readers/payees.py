@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchedu.errors import InputError, listed
+from torchedu.formulas.inputs import SHARE_OF, STANDS_IN, Cells, with_live_names
 from torchedu.scenario.readers import columns as read
 from torchedu.scenario.readers.years import Panel
 from torchedu.tables.header import identifier
-from torchedu.tables.named_columns import NamedColumns, named_columns
+from torchedu.tables.named_columns import named_columns
 from torchedu.tables.names import note_sums, place_names
 from torchedu.tables.proposal import FORMS, propose
 from torchedu.tables.roles import stated_unit
@@ -23,13 +24,13 @@ _SOURCES = {
     "need": ["need"],
     "tax_base": ["tax_base"],
     "today": ["aid", "spending"],
+    "today_spending": ["spending"],
 }
-_STANDS_IN = {"last": "today", "last_pupils": "pupils"}
 
 
 class Payees(NamedTuple):
     names: list[str]
-    columns: NamedColumns
+    columns: dict[str, Cells]
     sources: dict[str, str]  # the header behind each live name
     advice: dict[str, str]  # how to give a live name that the table lacks
     currency: str | None
@@ -37,7 +38,7 @@ class Payees(NamedTuple):
 
 def read_payees(path: Path, options: FileOptions, given: Mapping[str, str], used: Collection[str]) -> Payees:
     """The last year's rows. Only faults and doubts in the `used` names are reported."""
-    aliases = {name: title for name, title in given.items() if name in ("today", *_STANDS_IN)}
+    aliases = {name: title for name, title in given.items() if name in ("today", *STANDS_IN)}
     roles = {name: title for name, title in given.items() if name not in aliases}
     proposal = propose([path], options, roles, ["name"])
     table, titles = proposal.tables[0], proposal.columns
@@ -72,8 +73,8 @@ def read_payees(path: Path, options: FileOptions, given: Mapping[str, str], used
         unit, cells = stated_unit(title), columns.get(identifier(title), [])
         columns[name] = [unit * cell if isinstance(cell, float) else cell for cell in cells]
         _note_unit(table, name, title, unit)
-    used = {*used, *(live for name, live in _STANDS_IN.items() if name in used and name not in columns)}
-    sources = {name: aliases.get(name, name) for name in (*_SOURCES, *_STANDS_IN) if name in columns}
+    used = {*used, *(live for name, live in STANDS_IN.items() if name in used and name not in columns)}
+    sources = {name: aliases.get(name, name) for name in (*_SOURCES, *STANDS_IN) if name in columns}
     if "level" in table and ("level" in given or "level" not in columns):
         columns["level"], sources["level"] = list(read.levels(table)), table.title("level")
     for name, options_ in _SOURCES.items():
@@ -85,28 +86,35 @@ def read_payees(path: Path, options: FileOptions, given: Mapping[str, str], used
         problems, table.problems, earlier_notes = table.problems, [], len(table.notes)
         values = _as_totals(table, role)
         if values is not None and not table.problems:
-            columns[name], sources[name] = [None if x != x else x for x in values.tolist()], table.title(role)
+            columns[name], sources[name] = _as_cells(values), table.title(role)
             _note_unit(table, name, table.title(role), units.get(role, 1))
             if role in proposal.doubts:
                 table.note(f"{proposal.doubts[role]} --column {role}=HEADER settles that.")
         table.problems = problems + table.problems * (name in used)
         table.notes = table.notes[: None if name in (*used, "today") else earlier_notes]
-    for name, live in _STANDS_IN.items():
-        if name not in columns and live in columns:
-            columns[name], sources[name] = columns[live], sources[live]
+    sources = {name: sources[live] for name, live in STANDS_IN.items() if live in sources} | sources
     raise_problems(table)
     if "pupils" in columns and not any(isinstance(cell, str) for cell in columns["pupils"]):
         note_sums(table, "pupils", np.array(columns["pupils"], dtype=float))
     table.notes += [note for name in used for note in notes.get(name, ())]
     give_notes(table)
-    flags = {"pupils": "enrollment", "last_pupils": "enrollment", "last": "today"}
+    flags = {
+        "pupils": "enrollment",
+        "last_pupils": "enrollment",
+        "last": "today",
+        "today_spending": "spending",
+    }
     advice = {
         name: f"No column looks like it. If one is, give it as --column {flags.get(name, name)}=HEADER."
-        for name in (*_SOURCES, *_STANDS_IN, "level")
+        for name in (*_SOURCES, *STANDS_IN, "level")
     }
-    return Payees(
-        panel.places, columns | {"year": [0.0] * len(panel.places)}, sources, advice, read.currency(table)
-    )
+    shares = read.other_shares(table) if any(name.startswith(SHARE_OF) for name in used) else {}
+    known = with_live_names(columns, {}, {title: _as_cells(values) for title, values in shares.items()})
+    return Payees(panel.places, known, sources, advice, read.currency(table))
+
+
+def _as_cells(values: np.ndarray) -> list[float | str | None]:
+    return [None if x != x else x for x in values.tolist()]
 
 
 def _note_unit(table: Table, name: str, title: str, unit: int) -> None:

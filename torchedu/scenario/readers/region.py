@@ -1,6 +1,5 @@
 """Reads a region from a table of schools and, if there is one, a table of communities."""
 
-import dataclasses
 import difflib
 import itertools
 from collections import Counter
@@ -230,13 +229,7 @@ def _scores(
 
 def _other_shares(table: Table, files: RegionFiles) -> Values:
     values = {name: read.shares(table, name) for name in list(table.positions) if name.startswith("share ")}
-    for title, at in read.other_shares(table).items():
-        # Nobody asked for these, so one that is not sound is left out and is no error.
-        trial = dataclasses.replace(table, positions={**table.positions, title: at}, problems=[], notes=[])
-        column = read.shares(trial, title)
-        if not trial.problems:
-            values.setdefault(f"share {title}", column)
-    return values
+    return {f"share {title}": column for title, column in read.other_shares(table).items()} | values
 
 
 def _joined(
