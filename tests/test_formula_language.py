@@ -248,6 +248,22 @@ def test_prorating_starts_only_where_the_solved_parameter_gives_out():
         assert paid("share * max(base * pupils, last)", budget=750, **keys).amounts.tolist() == [450, 250, 50]
 
 
+def test_vmap_and_grad_pass_through_conditions_and_prorating():
+    keys = 'solves = "base"\nprorates = "other"'
+    text = with_condition(
+        'level = "sum(grant) == 500"', keys, "base = { value = 4, range = [2, 99] }\nlevel = 3\nother = 1"
+    )
+    formula = on_tensors(text.replace("+ grant", "+ other * grant"), COLUMNS | {"name": PLACES})
+
+    def paid_to_birch(budget):
+        given = {name: formula.tensor([[value]]) for name, value in formula.formula.values().items()}
+        return evaluate(formula, given, budget.view(1, 1))[PAYS][0, 1]
+
+    with pytest.warns(DataWarning, match="gives way"):
+        slopes = torch.vmap(torch.func.grad(paid_to_birch))(formula.tensor([3500.0, 900.0]))
+    assert slopes.tolist() == pytest.approx([200 / 300, 300 / 500])
+
+
 def test_every_device_pays_alike_and_uploads_few_constants():
     class AsCuda(TorchDispatchMode):
         """Divides by a Python number through its reciprocal, and counts tensors made from such numbers."""

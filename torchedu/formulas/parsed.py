@@ -124,7 +124,11 @@ class ParsedFormula:
         """What must be known before each step, and before each condition's parameter can be found."""
         reads = {step: node.names() for step, node in self.steps.items()}
         for name in self.conditions:
-            reads[name] = sorted(x for x in self._beneath(sides(name)) if name not in self._beneath([x]))
+            moving = {name}
+            for step in self.steps:
+                if moving.intersection(reads[step]):
+                    moving.add(step)
+            reads[name] = sorted(self._beneath(sides(name)) - moving)
         return reads
 
     def order(self, wanted: Iterable[str], known: Collection[str] = ()) -> list[str]:

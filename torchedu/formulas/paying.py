@@ -12,7 +12,7 @@ from torchedu.errors import DataWarning, FundingRuleError, InputError, listed
 from torchedu.formulas.parsed import PAYS, REQUIRES, describe_step, sides
 from torchedu.formulas.solving import Solved, nearest_value
 from torchedu.formulas.tensors import Fault, TensorFormula
-from torchedu.support.derivatives import is_tracked, on_values, refused_beyond
+from torchedu.support.derivatives import holds_anywhere, is_tracked, on_values, refused_beyond
 
 LARGEST_MISS = 1e-3  # of a target; rounding can keep a total from meeting it exactly
 _BUDGET, _SCALE, _UNMET = "formula.budget", "condition.scale", "is met by no value"
@@ -120,12 +120,10 @@ def _meeting_budget(table: TensorFormula, known: Values) -> Values:
 
     value, unmet, solved = _root(table, excess, known, name)
     found = {name: value}
-    if formula.prorates and on_values(lambda rows: bool(rows.any()), unmet):
+    if formula.prorates and holds_anywhere(unmet):
         share, still_unmet, _ = _root(table, excess, known | found, formula.prorates)
-        found[formula.prorates], unmet = (
-            torch.where(unmet, share, known[formula.prorates]),
-            unmet & still_unmet,
-        )
+        found[formula.prorates] = torch.where(unmet, share, known[formula.prorates])
+        unmet = unmet & still_unmet
     on_values(functools.partial(_explain, table), known, solved, unmet)
     if formula.prorates in found:
         message = f"In some years no value of '{name}' meets the budget, and every guarantee gives way"

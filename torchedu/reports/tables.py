@@ -133,7 +133,7 @@ def budget_records(evaluation: Evaluation, policy: str) -> list[dict[str, object
     series = evaluation.series[policy]
     columns = {"funding": "funding", "share": "allocation", "pupils": "enrollment", "per_pupil": "per_pupil"}
     columns |= {name: name for name in ("spending", "levy", "tax_rate") if name in series}
-    digits = 13 if series["funding"].dtype == float else 7  # the rest would be rounding
+    digits = 11 if series["funding"].dtype == float else 7  # the rest would be rounding
     means = {column: series[name].mean(0, dtype=float) for column, name in columns.items()}
     return [
         {

@@ -70,6 +70,13 @@ def on_values(function: Callable[..., Result], *arguments: Any) -> Result:
     return with_tensors(results[0], outputs)
 
 
+def holds_anywhere(flags: Tensor) -> bool:
+    """Whether any of `flags` [B, ...] is true. Under `vmap`, that is in any of the mapped calls."""
+    found = []
+    on_values(lambda plain: found.append(bool(plain.any())), flags)
+    return found[0]
+
+
 class _OnValues(torch.autograd.Function):
     """Takes tensors out of `torch.func`'s wrappers. A dimension that `vmap` adds joins the batch."""
 
