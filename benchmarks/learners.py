@@ -4,10 +4,13 @@ A learner takes a task's name, a seed, a folder that it may write in, and a fact
 It returns its last policy. The package's own are `torchedu train` and `torchedu plan` at their defaults.
 """
 
+import functools
+
 from stable_baselines3 import PPO, SAC
 
 import torchedu
 from examples import train_shac
+from torchedu.policies.settings import TASK_ITERATIONS
 from torchedu.simulation.model import model_of
 from torchedu.tasks.definitions import get_task
 
@@ -48,13 +51,14 @@ def shac(task, seed, folder, effort):
     return actor
 
 
-def train(task, seed, folder, effort):
+def train(task, seed, folder, effort, memory=False):
     steps = int(effort * torchedu.PPOSettings().resolved(model_of(task, "cpu")).steps)
-    return torchedu.train(task, folder, torchedu.PPOSettings(steps, seed), overwrite=True)
+    return torchedu.train(task, folder, torchedu.PPOSettings(steps, seed, memory=memory), overwrite=True)
 
 
-def plan(task, seed, folder, effort):
-    iterations = int(effort * torchedu.PlanSettings().resolved().iterations)
-    return torchedu.plan(
-        task, folder, torchedu.PlanSettings(seed=seed, iterations=iterations), overwrite=True
-    )
+def plan(task, seed, folder, effort, memory=False):
+    settings = torchedu.PlanSettings(seed=seed, iterations=int(effort * TASK_ITERATIONS), memory=memory)
+    return torchedu.plan(task, folder, settings, overwrite=True)
+
+
+train_with_memory, plan_with_memory = (functools.partial(learner, memory=True) for learner in (train, plan))

@@ -1,4 +1,4 @@
-"""The table of baselines: rules, and learners with five seeds, on each task.
+"""The table of baselines: rules, and learners with several seeds, on each task.
 
     python -m benchmarks.tasks [--jobs 2] [--out runs/benchmarks] [--tasks T ...] [--methods M ...]
 
@@ -14,24 +14,29 @@ import numpy as np
 from scipy import stats
 
 import torchedu
-from benchmarks import learners
+from benchmarks import hand_rules, learners
 from benchmarks.common import kept_results, machine, parser
+from benchmarks.episode_plans import best_plans, following, scoring_episodes
 from benchmarks.simple_rules import tuned_rules
 from torchedu.reports.tables import Table
+from torchedu.studies.scoring import play
 
 RULES = {
     "clock": "The best clock",
     "three_features": "A rule of three features",
     "three_terms": "The same, with products allowed",
+    "hand": "The best rule made by hand",
+    "blind": "A plan told everything, but blind to sorting",
 }
 LEARNERS = {
     "stock_ppo": "Stable-Baselines3's PPO",
     "stock_sac": "Stable-Baselines3's SAC",
     "shac": "SHAC",
-    "train": "torchedu train",
-    "plan": "torchedu plan",
+    "train": "train",
+    "train_with_memory": "train --memory",
+    "plan": "plan",
+    "plan_with_memory": "plan --memory",
 }
-SEEDS = range(5)
 
 interquartile_mean = functools.partial(stats.trim_mean, proportiontocut=0.25)
 
@@ -40,6 +45,21 @@ def run(folder: Path, task: str, method: str, seed: int, effort: float) -> dict:
     if method == "rules":
         rules = tuned_rules(task).items()
         return {name: {"rule": str(rule), **torchedu.score(task, rule)._asdict()} for name, rule in rules}
+    if method == "hand":
+        rule, constants = next(iter(hand_rules.RULES.get(task, {None: None}).items()))
+        return {} if rule is None else {method: torchedu.score(task, rule(task, constants))._asdict()}
+    if method == "blind":
+        plans = best_plans(scoring_episodes(task, relaxed=True, families_respond=False))[0]
+        promised, usual = (
+            play(scoring_episodes(task, True, False), following(x))[0].mean() for x in (plans, 0 * plans)
+        )
+        result = torchedu.score(task, following(plans))
+        return {
+            method: {
+                "promised": float(promised - usual) * result.normalised / result.gain,
+                **result._asdict(),
+            }
+        }
     started = time.process_time()
     policy = getattr(learners, method)(task, seed, folder, effort)
     return {method: {"seconds": time.process_time() - started, **torchedu.score(task, policy)._asdict()}}
@@ -65,15 +85,16 @@ def cell(results: list[dict]) -> str:
 
 
 def main() -> None:
-    options, methods = parser(__doc__), ["rules", *LEARNERS]
+    options, methods = parser(__doc__), ["rules", "hand", "blind", *LEARNERS]
     options.add_argument("--tasks", nargs="+", choices=torchedu.task_names(), default=torchedu.task_names())
     options.add_argument("--methods", nargs="+", choices=methods, default=methods)
+    options.add_argument("--seeds", type=int, default=5, help="of each learner")
     options.add_argument("--effort", type=float, default=1.0, help="multiplies every learner's steps")
     arguments = options.parse_args()
     tasks = arguments.tasks
     jobs = [
         (task, method, seed, arguments.effort)
-        for seed in SEEDS
+        for seed in range(arguments.seeds)
         for task in tasks
         for method in arguments.methods
         if method in LEARNERS or seed == 0
@@ -92,6 +113,8 @@ def main() -> None:
     print(Table(["Policy", *tasks], rows).markdown())
     for task, (result,) in results.get("three_terms", {}).items():
         print(f"The best rule of three terms on {task}: {result['rule']}.")
+    for task, (result,) in results.get("blind", {}).items():
+        print(f"The blind plan on {task} promises {result['promised']:.2f}.")
     for name in labels.keys() & LEARNERS.keys():
         seconds = np.median([result["seconds"] for runs in results[name].values() for result in runs])
         print(f"{labels[name]} takes a median of {seconds:.0f} seconds.")

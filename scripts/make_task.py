@@ -1,6 +1,6 @@
 """Writes the two data files of a new task. A released task's files must never be written again.
 
-    python scripts/make_task.py NAME
+    python -m scripts.make_task NAME
 
 The scenario is saved whole, so that no later default can reach it. The JSON file holds the features' means
 and spreads, and the reference: for each scoring episode, the gain of a plan for that episode alone. The plan
@@ -15,11 +15,12 @@ import numpy as np
 import torch
 
 import torchedu
+from benchmarks.episode_plans import best_plans, following, scoring_episodes
 from torchedu.envs.dynamics import task_dynamics
 from torchedu.envs.episodes import Episodes
 from torchedu.scenario.household_types import joint_shares, preset
 from torchedu.studies.anchoring import solve_anchor
-from torchedu.studies.scoring import EPISODES, play
+from torchedu.studies.scoring import play
 from torchedu.tasks.definitions import DATA, get_task
 
 
@@ -58,7 +59,15 @@ def scenario_of(name):
         return solve_anchor(torchedu.load_scenario("paper", keys), "cpu")
     keys |= {"region.num_communities": 12, "region.num_schools": 6, "households.types": few_types()}
     # About one unit of money for each pupil, at which a school of the usual cost has the usual quality.
-    if name == "regions-v1":
+    if name == "displacement-v1":
+        keys |= {
+            "households.quality_preference": 6,
+            "households.moving_cost": 0.25,
+            "households.amenity_weight": 3,
+        }
+        keys |= {"schools.adjustment_rate": 0.12, "region.quality": [0.5] * 6, "region.seed": 1}
+        keys |= {"government.inequality_aversion": 0, "government.poorest_share": 0.25}
+    if name in ("regions-v1", "displacement-v1"):
         return torchedu.load_scenario("paper", keys | {"government.budget": 440})
     return torchedu.load_scenario(
         "paper", keys | {"government.budget": 480, "government.inequality_aversion": 0}
@@ -79,44 +88,15 @@ def feature_scales(task):
     return {"mean": rounded(features.mean(0), 4), "spread": rounded(features.std(0), 4)}
 
 
-def best_plans(episodes, iterations=120):
-    """Each row's tilts [T, B, K], by Adam. Under a limit, the cost has a price, which is returned too."""
-    first, model = episodes.progress, episodes.simulator.model
-    task = model.task
-    plans = torch.zeros(model.horizon, episodes.rows, model.num_schools, requires_grad=True)
-    optimiser = torch.optim.Adam([plans], betas=(0.8, 0.95), eps=1e-12, maximize=True)
-    weights, price = model.scenario.government.discount ** torch.arange(model.horizon), 0.0
-    excess = 0.0  # of the cost over its limit. Adding it to the price damps the price's swings.
-    for iteration in range(iterations):
-        episodes.progress, rewards, costs = first, [], []
-        episodes.reset()
-        for tilt in plans:
-            rewards.append(episodes.step(tilt) / task.reward_scale)
-            costs.append(episodes.figures().get("cost", 0 * rewards[-1]))
-        optimiser.param_groups[0]["lr"] = 0.12 * (1 - iteration / iterations)
-        optimiser.zero_grad()
-        (weights @ (torch.stack(rewards) - max(price + excess, 0) * torch.stack(costs))).sum().backward()
-        optimiser.step()
-        plans.data.clamp_(-1, 1)
-        if task.cost_limit:
-            cost = (weights @ torch.stack(costs)).mean().item() / weights.sum().item()
-            excess = cost / (0.98 * task.cost_limit) - 1  # the households' luck adds a little
-            price = max(price + 0.1 * excess, 0)
-    return plans.detach(), price
-
-
-def scoring_episodes(task, relaxed=False):
-    rows = 1 if relaxed and not task.draws else EPISODES
-    return Episodes(task_dynamics(get_task(task.name, is_scoring=True), relaxed=relaxed), rows, 0)
-
-
 def reference(task):
-    plans, price = best_plans(scoring_episodes(task, relaxed=True))
-    returns, costs = play(
-        scoring_episodes(task), lambda seen: plans[int(seen["year"][0])].expand_as(seen["quality"])
+    plans, price = best_plans(scoring_episodes(task.name, relaxed=True))
+    returns, costs = play(scoring_episodes(task.name), following(plans))
+    gains = returns - play(scoring_episodes(task.name), following(0 * plans))[0]
+    promised, usual = (
+        play(scoring_episodes(task.name, True), following(x))[0].mean() for x in (plans, 0 * plans)
     )
-    gains = returns - play(scoring_episodes(task), lambda seen: 0 * seen["quality"])[0]
-    print(f"{task.name}: gain {gains.mean():.4f}, cost {costs.mean():.4f} at a price of {price:.3f}")
+    print(f"{task.name}: gain {gains.mean():.4f}, and {promised - usual:.4f} on the twin")
+    print(f"Its cost is {costs.mean():.4f}, at a price of {price:.3f}")
     return {"cost_price": round(price, 3), "reference_gains": rounded(gains, 5)}
 
 

@@ -38,6 +38,7 @@ EXAMPLES = {
     "plan_with_gradients.py": (["1"], "enrollment: gain 0.0000"),
     "train_shac.py": (["paper-v1", "2"], "After 640 steps"),
     "train_sb3.py": ([], "Score(normalised="),
+    "displacement.py": (["2"], "Picture: runs/displacement.png"),
     "who_gains.py": ([], "Picture: runs/who_gains.png"),
     "own_economics.py": (["0.01"], "tensor engine,      plan: gain"),
 }

@@ -107,6 +107,11 @@ def test_format_4_runs_on_a_task_and_on_a_state_score_as_they_did():
     assert scored.summary()["ppo"]["gain"]["mean"] == pytest.approx(0.00961, abs=2e-4)
 
 
+def test_a_format_4_scenario_keeps_its_objective():
+    scenario = torchedu.load_scenario(DATA.with_name("format-4") / "scenario.toml")
+    assert scenario == torchedu.load_scenario("contested", {"government.poorest_share": 0.25})
+
+
 def test_a_format_3_formula_opens_whole():
     formula = torchedu.Formula.load(DATA.with_name("format-4") / "formula.toml")
     payroll = torchedu.pay(DATA.with_name("format-4") / "table.csv", formula, 2.9e9)

@@ -33,6 +33,7 @@ PINNED = {
     "regions-v1": ["2506ea8471b2", 5.993248, 39.2712, 0.0361, -0.1649, 0.1243],
     "shocks-v1": ["da10906d9b28", 500.262595, 58.228, -0.0062, -0.1011, -0.0293],
     "state-aid-v1": ["4b41523cacab", 3.086479, 53.7947, 0.0961, -0.01, 0.2285],
+    "displacement-v1": ["b9fc36335d0d", 11.330385, 41.5412, -0.0114, -0.0019, -0.0203],
 }
 
 
@@ -123,7 +124,7 @@ def test_the_twin_has_the_gradient_of_its_reward(name):
     assert float(total(0.3, sampled_demography=True)) == pytest.approx(float(total(0.3)), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["regions-v1", "shocks-v1", "state-aid-v1"])
+@pytest.mark.parametrize("name", task_names()[1:])
 def test_what_is_hidden_changes_no_observation_and_no_action_moves_the_control_variate(name):
     episodes, task = Episodes(task_dynamics(name), 3, 1), get_task(name)
     controls = []
@@ -135,7 +136,7 @@ def test_what_is_hidden_changes_no_observation_and_no_action_moves_the_control_v
 
     seen, drawn = episodes.observe(), episodes.progress.state.drawn
     for key, values in [*drawn.items(), *drawn.get("of_task", {}).items()]:
-        if key not in ("of_task", "cost"):
+        if key not in ("of_task", "cost") and key not in task.features:
             values[:, 5 if key in ("budget", "rolls") else 0 :] *= 1.1  # of those two, the future is hidden
     assert all(torch.equal(values, episodes.observe()[key]) for key, values in seen.items())
     env = make_task(name)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchedu.economics.welfare import default_objective
     from torchedu.envs.batched import EducationEnv, RelaxedEducationEnv
     from torchedu.envs.make_sb3 import make_sb3_env
+    from torchedu.envs.pure import load_task
     from torchedu.envs.tasks import make_task
     from torchedu.envs.transforms import ControlVariate
     from torchedu.errors import (
@@ -90,6 +91,7 @@ _NAMES_BY_MODULE = {
     "tasks": "task_names",
     "envs.make_sb3": "make_sb3_env",
     "studies.scoring": "Score score",
+    "envs.pure": "load_task",
     "envs.tasks": "make_task",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}

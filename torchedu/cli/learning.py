@@ -23,7 +23,7 @@ from torchedu.support import distributed
 def run_train(arguments: Namespace) -> None:
     scenario = options.task_or_scenario(arguments)
     defaults = PPOSettings.paper_recipe() if arguments.paper_recipe else PPOSettings()
-    names = "steps", "seed", "num_envs", "learning_rate", "simulator", "school_rewards"
+    names = "steps", "seed", "num_envs", "learning_rate", "simulator", "school_rewards", "memory"
     settings = dataclasses.replace(defaults, **options.given(arguments, *names))
     flags = options.given(arguments, "device", "engine", "resume", "overwrite", "tensorboard")
     with progress_bar("Training") as update:
@@ -46,7 +46,9 @@ def _conclude(run: Run) -> None:
 def run_plan(arguments: Namespace) -> None:
     scenario = options.task_or_scenario(arguments)
     given = options.given(arguments, "mode", "seed", "iterations", "learning_rate", "formula", "poor_gain")
-    settings = PlanSettings(**given, bounds=dict(map(_bound, arguments.bound)) or None)
+    settings = PlanSettings(
+        **given, memory=arguments.memory, bounds=dict(map(_bound, arguments.bound)) or None
+    )
     flags = options.given(arguments, "device", "overwrite", "engine")
     with contextlib.ExitStack() as stack:
         with progress_bar("Planning") as update:

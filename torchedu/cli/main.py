@@ -105,6 +105,9 @@ def _parser() -> argparse.ArgumentParser:
         tasks = ", ".join(task_names())
         command.add_argument("--task", metavar="T", help=f"in place of a scenario, one of {tasks}")
         command.add_argument("--engine", metavar="E", help="auto (the default), fused, tensor or compiled")
+        command.add_argument(
+            "--memory", action="store_true", help="let the network remember each school's past"
+        )
         add_budget(command)
 
     def add_by(command: argparse.ArgumentParser) -> None:
@@ -211,7 +214,7 @@ def _parser() -> argparse.ArgumentParser:
         help="find the budget that raises poor pupils' scores by so much",
     )
     plan.add_argument(
-        "--iterations", type=_count, help="default: 30 for formula, 120 for feedback, 60 for schedule"
+        "--iterations", type=_count, help="default: 30 for formula, 120 for feedback, 60 otherwise"
     )
     plan.add_argument("--learning-rate", type=float, help="the step in log funding (default: 0.2)")
     plan.add_argument(

@@ -10,10 +10,10 @@ from torchedu.economics.local_taxes import answer_aid, spending_from, todays_tax
 from torchedu.economics.outcome import Outcome, Payments, Schools, Sorting
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.production import SchoolYear, adjust
-from torchedu.economics.welfare import access_by_quartile
+from torchedu.economics.welfare import access_by_quartile, poorest_pupils
 
 
-def initial_schools(p: Parameters, totals: Tensor) -> Schools:
+def initial_schools(p: Parameters, census: Tensor, totals: Tensor) -> Schools:
     pupils = enrolled(p, totals)
     has_pupils = pupils.number > NOBODY
     enrollment = torch.where(has_pupils, pupils.number, 1)
@@ -26,15 +26,23 @@ def initial_schools(p: Parameters, totals: Tensor) -> Schools:
     pooled = (quality * enrollment).sum(1) / enrollment.sum(1)
     rolls = None if p.rolls is None else torch.ones_like(enrollment)
     taxes = todays_taxes(p, len(totals)) if p.scenario.is_aid_region else None
-    first, counted = enrollment.clone(), _counted(pupils, enrollment)
+    first, counted = enrollment.clone(), _counted(p, _present(pupils, enrollment), census, rolls)
     return Schools(
         quality, enrollment, peers, allocation, funding, pooled, first, need, rolls, taxes, counted
     )
 
 
-def _counted(pupils: Group, enrollment: Tensor) -> Tensor:
+def _present(pupils: Group, enrollment: Tensor) -> Tensor:
     """An empty school counts for nothing, unless every school is empty."""
     return torch.where((pupils.number > NOBODY).any(1, keepdim=True), pupils.number, enrollment)
+
+
+def _counted(p: Parameters, present: Tensor, census: Tensor, rolls: Tensor | None) -> Tensor:
+    """The pupils [B, K] whom the objective counts."""
+    if p.scenario.government.poorest_share is None:
+        return present
+    poorest = poorest_pupils(p, census, rolls)
+    return torch.where((poorest > NOBODY).any(1, keepdim=True), poorest, present)
 
 
 def peer_ability(p: Parameters, schools: Schools, pupils: Group) -> Tensor:
@@ -80,9 +88,10 @@ def teach(
     inputs = SchoolYear(last.quality, enrollment, spending / enrollment, peers, need)
     quality = adjust(p, last.quality, economics.production(p, inputs))
 
-    counted = _counted(pupils, enrollment)
+    present = _present(pupils, enrollment)
+    counted = _counted(p, present, sorting.census, rolls)
     welfare = economics.objective(p, inputs._replace(quality=quality, pupils=counted))
-    pooled = _pooled_quality(p, economics, last, inputs._replace(pupils=counted), budget, rolls)
+    pooled = _pooled_quality(p, economics, last, inputs._replace(pupils=present), budget, rolls)
     allocation = shares if cost is budget else funding / budget
     first = last.first_enrollment
     schools = Schools(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchedu.economics.census import NOBODY
+from torchedu.economics.census import NOBODY, pupils_by_school
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.production import SchoolYear
 from torchedu.support.devices import exact_product
@@ -43,13 +43,22 @@ def atkinson(quality: Tensor, pupils: Tensor, aversion: float) -> Tensor:
 
 def split_by_income(pupils: Tensor, groups: int) -> Tensor:
     """Regroup `pupils` [B, K, Y] into equal income groups [B, K, groups], splitting ties by weight."""
-    by_level = pupils.sum(1)
-    edges = (
-        by_level.sum(1, keepdim=True)
-        * torch.arange(groups + 1, device=pupils.device, dtype=pupils.dtype)
-        / groups
+    return _between(pupils, torch.arange(groups + 1, device=pupils.device, dtype=pupils.dtype) / groups)
+
+
+def poorest_pupils(p: Parameters, census: Tensor, rolls: Tensor | None) -> Tensor:
+    """[B, K] each school's part of the region's `government.poorest_share` of pupils, by family income."""
+    pupils = pupils_by_school(p, census, rolls)[..., : len(p.income)]
+    edges = torch.arange(2, device=pupils.device, dtype=pupils.dtype) * (
+        p.scenario.government.poorest_share or 1
     )
-    poorer = by_level.cumsum(1) - by_level
+    return _between(pupils, edges)[..., 0]
+
+
+def _between(pupils: Tensor, shares: Tensor) -> Tensor:
+    """The pupils [B, K, n] between each pair of the n + 1 quantiles `shares` of income."""
+    by_level = pupils.sum(1)
+    edges, poorer = by_level.sum(1, keepdim=True) * shares, by_level.cumsum(1) - by_level
     below_edge = ((edges[:, None] - poorer[:, :, None]) / by_level.clamp_min(NOBODY)[:, :, None]).clamp(0, 1)
     return exact_product(pupils, below_edge.diff(dim=2))
 

@@ -16,6 +16,7 @@ from torchedu.simulation.model import Model, year_metrics
 from torchedu.simulation.observation import observe
 from torchedu.simulation.simulators import Simulator, task_simulator
 from torchedu.simulation.state import State
+from torchedu.support.batching import choose_rows, map_tensors
 from torchedu.support.devices import at_full_precision
 from torchedu.tasks.definitions import Task, cost_of, get_task
 
@@ -73,8 +74,18 @@ class Dynamics:
             shares = payments_as_shares(shares, p.budget_in(state.year), self.action)
         return shares_to_box(shares, pupils, p, self.action)
 
+    def play(self, state: State, shares: Tensor, mask: Tensor | None = None) -> Played:
+        """A row outside `mask` [B] stands still, and gets no reward or figures."""
+        if mask is None:
+            return self._play(state, shares)
+        # Every row is simulated, so one that stands still gets a valid action, and its result is dropped.
+        if getattr(shares, "shape", None) == state.schools.quality.shape:
+            shares = torch.where(mask[:, None], shares, 1 / self.model.num_schools)
+        following, outcome, *gained = self._play(state, shares)
+        return Played(choose_rows(mask, following, state), outcome, *zero_outside(mask, tuple(gained)))
+
     @at_full_precision
-    def play(self, state: State, shares: Tensor) -> Played:
+    def _play(self, state: State, shares: Tensor) -> Played:
         model = self.model
         following, outcome = self.simulator.step(state, shares)
         metrics = year_metrics(model, outcome) if self.metrics else {}
@@ -96,6 +107,10 @@ class Dynamics:
         return enrolled(p, state.totals, p.rolls_in(state.year)).number, p
 
 
+def zero_outside(mask: Tensor, figures: Any) -> Any:
+    return choose_rows(mask, figures, map_tensors(torch.zeros_like, figures))
+
+
 def task_dynamics(
     task: str | Task,
     device: str | torch.device = "cpu",
@@ -106,8 +121,10 @@ def task_dynamics(
     cost_weight: float = 0.0,
     metrics: bool = False,
     school_rewards: bool = False,
+    families_respond: bool = True,
 ) -> Dynamics:
-    """The arguments are those of `make_task`."""
+    """The arguments are those of `load_task`."""
     chosen = task if isinstance(task, Task) else get_task(task)
     model = Model.of_task(chosen, device, dtype, cost_weight=cost_weight)
+    model = model if families_respond else model.held_in_place()
     return Dynamics(task_simulator(model, relaxed, sampled_demography), "box", metrics, school_rewards)

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from torchedu.economics.outcome import Outcome
-from torchedu.envs.dynamics import Dynamics
+from torchedu.envs.dynamics import Dynamics, zero_outside
 from torchedu.errors import DataWarning, InputError
 from torchedu.simulation.growth import GrowthWatch
 from torchedu.simulation.simulators import RelaxedSimulator, Simulator
 from torchedu.simulation.state import State
-from torchedu.support.batching import choose_rows, map_tensors, reads_are_free
+from torchedu.support.batching import choose_rows, map_tensors, reads_are_free, take_rows
 from torchedu.support.derivatives import is_in_backward_pass, on_values
 from torchedu.support.randomness import as_episodes_of
 
@@ -78,8 +78,9 @@ class Episodes:
         seed, numbers = self.progress.seed, self.progress.next_episode
         if self._origin is not None and isinstance(self.simulator, RelaxedSimulator):
             origin = map_tensors(lambda tensor: tensor.to(self.simulator.model.device), self._origin)
-            is_relaxed = origin.households is None
-            return origin if is_relaxed else self.simulator.start_from(origin, seed, numbers)
+            if origin.households is None:  # a relaxed one, whose rows the episodes take in turn
+                return take_rows(origin, numbers % len(origin.year))
+            return self.simulator.start_from(origin, seed, numbers)
         return self.simulator.reset(numbers, seed)
 
     def reset(self, mask: Tensor | None = None, seed: int | None = None) -> None:
@@ -148,7 +149,7 @@ class Episodes:
             self._watch = GrowthWatch()
         else:
             state, numbers = choose_rows(mask, self.start(), now.state), now.next_episode + mask * self.rows
-            figures = _zero_outside(~mask, now.figures)
+            figures = zero_outside(~mask, now.figures)
         if now.resets >= 3 and self.simulator.model.task is None:
             TRAINED_SEEDS.add(now.seed)
         return Progress(now.seed, numbers, state, now.outcome, int(state.year.max()), now.resets + 1, figures)
@@ -158,7 +159,7 @@ class Episodes:
         if is_in_backward_pass():
             raise InputError(
                 "The env was stepped during a backward pass, as torch.utils.checkpoint does. It has moved on "
-                "since, so it would replay other years. Checkpoint the pure `step` of a simulator."
+                "since, so it would replay other years. Checkpoint load_task's `step`, or a simulator's."
             )
         if now.latest_year >= model.horizon:
             running = ~self.done()
@@ -169,20 +170,10 @@ class Episodes:
         given, action = action, self.dynamics.as_shares(state, action)
         if self.action != "shares" and now.latest_year == 0 and reads_are_free(given):
             on_values(functools.partial(_warn_if_shares, self.action), given)
-        # Every row is simulated, so one that stands still gets a valid action, and its result is dropped.
-        if mask is not None and getattr(action, "shape", None) == state.schools.quality.shape:
-            action = torch.where(mask[:, None], action, 1 / model.num_schools)
-        following, outcome, reward, figures = self.dynamics.play(state, action)
+        following, outcome, reward, figures = self.dynamics.play(state, action, mask)
         self._watch.add_year(action, outcome.reward)
-        if mask is not None:
-            following = choose_rows(mask, following, state)
-            reward, figures = _zero_outside(mask, (reward, figures))
         year = now.latest_year + 1
         return now._replace(state=following, outcome=outcome, latest_year=year, figures=figures), reward
-
-
-def _zero_outside(mask: Tensor, figures: Any) -> Any:
-    return choose_rows(mask, figures, map_tensors(torch.zeros_like, figures))
 
 
 def _warn_if_shares(kind: str, action: Tensor) -> None:

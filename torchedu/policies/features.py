@@ -11,6 +11,8 @@ from torchedu.simulation.observation import Observation
 from torchedu.tasks.definitions import Task
 from torchedu.tasks.features import FEATURES, raw_features, standardised
 
+_PRIOR_SPREAD = 1.0  # keeps a slope near zero until the money has varied
+
 
 class Features(nn.Module):
     """A module from an observation to [B, K, width + 1]. The last is the log of the share that is tilted.
@@ -20,6 +22,7 @@ class Features(nn.Module):
 
     kind: str
     width: int
+    tilt_column: int  # last year's log money against the baseline's
     fixed_columns = slice(0)  # those that never change within a region
     bound = math.inf  # of the tilts that a network gives, either way
     reach = math.inf  # of the tilts that are played, which is a task's box
@@ -60,7 +63,7 @@ class SchoolFeatures(Features):
 
     district_weights: Tensor
     fixed: Tensor
-    kind, width = "school", 15
+    kind, width, tilt_column = "school", 15, 3
     fixed_columns = slice(8, 10)  # a district's amenity and size
 
     def __init__(self, model: Model) -> None:
@@ -142,9 +145,56 @@ class TaskFeatures(Features):
     def __init__(self, model: Model, task: Task) -> None:
         super().__init__(model)
         self.width, self._view = len(task.features), TaskView(task, model)
+        self.tilt_column = task.features.index("last_tilt")
 
     def describe(self, observation: Observation) -> Tensor:
         return self._view(observation)["schools"]
+
+
+class WithMemory(Features):
+    """Adds each feature's mean over the episode so far, and its slope in the school's own money.
+
+    Those are what a running regression knows. So a plain network can learn how each school answers money,
+    and no gradient has to pass through time. It must be shown each year of an episode in turn.
+    """
+
+    def __init__(self, model: Model, plain: Features) -> None:
+        super().__init__(model)
+        self.plain, self._sums = plain, YearByYear()
+        self.kind, self.width, self.tilt_column = plain.kind, 3 * plain.width, plain.tilt_column
+        self.bound, self.reach, self.fixed_columns = plain.bound, plain.reach, plain.fixed_columns
+
+    def describe(self, observation: Observation) -> Tensor:
+        now, column = self.plain.describe(observation), slice(self.tilt_column, self.tilt_column + 1)
+        terms = torch.stack([torch.ones_like(now), now, now * now[..., column]], -1)
+        year = observation["year"][..., None, None]
+        sums = self._sums.keep(self._sums.last_years(year, torch.zeros_like(terms)) + terms)
+        years, total, products = sums.unbind(-1)
+        spread = products - total * total[..., column] / years
+        slopes = spread / (spread[..., column] + _PRIOR_SPREAD)
+        return torch.cat([now, total / years, slopes], -1)
+
+
+class YearByYear:
+    """Carries a tensor from one year's call to the next. A year may be shown twice, and rows may restart."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[Tensor, ...] = ()  # the year of the last call, what it was given, and what it kept
+
+    def last_years(self, year: Tensor, first: Tensor) -> Tensor:
+        """What was kept a year before `year`, or `first` in a row that has no such year."""
+        given = first
+        # New episodes must not keep the graph of old ones.
+        if len(self._kept) == 3 and self._kept[1].shape == first.shape and year.any():
+            last_year, last_given, kept = self._kept
+            given = torch.where((year == last_year) & (year > 0), last_given, first)
+            given = torch.where(year == last_year + 1, kept, given)
+        self._kept = year.clone(), given
+        return given
+
+    def keep(self, value: Tensor) -> Tensor:
+        self._kept = *self._kept[:2], value
+        return value
 
 
 class TaskView:
@@ -160,33 +210,28 @@ class TaskView:
                     f"A policy of the task '{task.name}' reads the feature '{name}', which is missing here. "
                     f"It needs {FEATURES[name].needs}."
                 )
-        self._last: tuple[Tensor, Tensor, Tensor] | None = None  # the year, quality and the quality before
+        self._quality = YearByYear()  # the plain observation has no past
 
     def __call__(self, observation: Observation) -> Observation:
         if self._host is not None and self._host.name == self._task.name:
             return observation
         p = self._p.to(observation["quality"].device)
-        features = raw_features(self._measured, p, observation, self._last_quality(observation))
+        last_quality = self._quality.last_years(observation["year"], observation["quality"].clone())
+        self._quality.keep(observation["quality"].clone())
+        features = raw_features(self._measured, p, observation, last_quality)
         if self._host is not None:
             mean, spread = self._host.feature_scales(observation["schools"])
             shown = (observation["schools"] * spread + mean).unbind(2)
             features |= dict(zip(self._host.features, shown, strict=True))
         return dict(observation.items()) | standardised(self._task, features)
 
-    def _last_quality(self, observation: Observation) -> Tensor:
-        """The plain observation has no past, so this keeps it. A new episode's is its own quality."""
-        year, quality = observation["year"].clone(), observation["quality"].clone()
-        before = quality
-        if self._last is not None and self._last[1].shape == quality.shape:
-            last_year, last, before_last = self._last
-            before = torch.where((year == last_year) & (year > 0), before_last, quality)
-            before = torch.where(year == last_year + 1, last, before)
-        self._last = year, quality, before
-        return before
 
-
-def features_for(model: Model, kind: str | None = None, task: Task | None = None) -> Features:
+def features_for(
+    model: Model, kind: str | None = None, task: Task | None = None, memory: bool = False
+) -> Features:
     """Those that a learner is given on `model`, or else those of a saved run's `kind` and `task`."""
+    if memory:
+        return WithMemory(model, features_for(model, kind, task))
     task = model.task if kind is None else task
     if task is not None:
         return TaskFeatures(model, task)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchedu.errors import NumericalError
+from torchedu.policies.features import features_for
 from torchedu.policies.networks import SharedPolicy, require_finite
 from torchedu.policies.settings import PlanSettings
 from torchedu.simulation import memory
@@ -56,6 +57,8 @@ class FeedbackLearner:
     def __init__(self, model: Model, settings: PlanSettings) -> None:
         # Most of an allocation's effects fade within two school generations.
         self._years = settings.window or 2 * model.scenario.population.school_years + 2
+        self._is_whole = settings.window is None and (settings.memory or model.task is not None)
+        self._years = model.horizon if self._is_whole else self._years
         needed = memory.gradient_bytes(model, self._years + 2)
         memory.require_memory(model, needed, "A gradient through this scenario")
         # A large region averages over many schools, so fewer episodes give as good a gradient.
@@ -68,7 +71,8 @@ class FeedbackLearner:
         self._state = self._new_episodes()
 
         with seeded(derive_seed(settings.seed, "weights"), model.device):
-            self.policy = SharedPolicy(model).to(model.device, model.dtype)
+            self.policy = SharedPolicy(model, features_for(model, memory=settings.memory))
+            self.policy.to(model.device, model.dtype)
         self._noise = torch.Generator(model.device).manual_seed(derive_seed(settings.seed, "blur"))
         self._fitter = Fitter(self.policy.network, settings.learning_rate, self._blurred)
         self.steps = 0
@@ -89,6 +93,7 @@ class FeedbackLearner:
         discount = model.scenario.government.discount
         # Windows of one length would end in the same years, and the policy would learn those.
         years = min(max(self._years + self._random.randint(-2, 2), 1), model.horizon)
+        years = model.horizon if self._is_whole else years
         ahead = torch.arange(years, device=model.device)[:, None]
         running = state.year + ahead < model.horizon
         features, tilts, total = [], [], model.amenity.new_zeros(())

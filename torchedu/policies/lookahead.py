@@ -28,7 +28,7 @@ def lookahead(model: Model) -> Policy:
     def policy(observation: Observation) -> Tensor:
         seen = {
             key: observation[key]
-            for key in ("quality", "enrollment", "peers", "year", "need")
+            for key in ("quality", "enrollment", "peers", "year", "need", "poor")
             if key in observation
         }
         with torch.inference_mode(False):
@@ -71,6 +71,7 @@ class _Lookahead:
             )
         )
         assert quality is not None and pupils is not None and peers is not None
+        counted = (pupils * seen["poor"]).clamp_min(1e-3) if "poor" in seen else pupils
         shares = pupil_shares = pupils / pupils.sum(-1, keepdim=True)
         schools = SchoolYear(quality, pupils, shares * budget / pupils, peers, need)
         saturated = torch.maximum(pupils * self.most_useful / budget, pupil_shares).clamp_max(1)
@@ -78,7 +79,7 @@ class _Lookahead:
         step, last = torch.full_like(shares[:1, :, :1], self.step), torch.zeros_like(shares)
         for _ in range(self.rounds):
             # At the best plan, money is worth the same at every school that can still use it.
-            worth = self._worth(schools._replace(per_pupil=shares * budget / pupils)) / pupils
+            worth = self._worth(schools._replace(per_pupil=shares * budget / pupils), counted) / pupils
             worth = (worth / worth.amax(-1, keepdim=True).clamp_min(1e-30)).clamp_min(1e-6).log()
             lead = (worth - (worth * shares).sum(-1, keepdim=True)) * step
             before, shares = shares, (shares.log() + lead.clamp(-1, 1)).softmax(-1)
@@ -92,7 +93,7 @@ class _Lookahead:
         return shares[0]
 
     @torch.enable_grad()
-    def _worth(self, schools: SchoolYear) -> Tensor:
+    def _worth(self, schools: SchoolYear, counted: Tensor) -> Tensor:
         """The plan's gain from a little more for each pupil of a school in a year."""
         p, per_pupil = self.p, schools.per_pupil.detach().requires_grad_()
         schools = schools._replace(per_pupil=per_pupil)
@@ -104,7 +105,7 @@ class _Lookahead:
         kept = (1 - p.adjustment_rate) ** lag.clamp_min(0) * (lag >= 0)
         quality = (p.adjustment_rate * kept * self.economics.production(p, schools)).sum(1)
         quality = (quality + (1 - p.adjustment_rate) * kept[:, 0] * schools.quality).clamp_min(1e-9)
-        welfare = self.economics.objective(p, schools._replace(quality=quality))
+        welfare = self.economics.objective(p, schools._replace(quality=quality, pupils=counted))
         return _slope(welfare * self.importance, per_pupil)
 
     @torch.enable_grad()

@@ -39,6 +39,7 @@ from torchedu.tasks.definitions import warn_if_part_of_a_task
 Record = dict[str, float]
 
 _VALIDATIONS = 8  # points on the learning curve
+_FEWEST_DRAWS = 8  # of the uncertain keys; with fewer, the policy learns those few by heart
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
 
@@ -106,7 +107,9 @@ class PPORun:
 
         self.weights_seed, self._own_action = derive_seed(settings.seed, "weights"), ""
         with seeded(self.weights_seed, model.device):
-            self.learner = Learner(model, settings, features_for(model, "school" if is_old else None))
+            self.learner = Learner(
+                model, settings, features_for(model, "school" if is_old else None, memory=settings.memory)
+            )
         self.policy, self.networks = self.learner.policy, self.learner.networks
         self.features, self.describe = self.policy.features, self.learner.describe
         self.concentration, self.critic = self.learner.concentration, self.learner.joint_critic
@@ -124,7 +127,7 @@ class PPORun:
         simulator = task_simulator(model, settings.simulator == "relaxed")
         if settings.simulator == "relaxed" and model.scenario.anchored and model.task is None:
             # Anchoring each new draw of the uncertain keys would take longer than playing it.
-            origin = simulator.reset(self.num_envs, self.seed)
+            origin = simulator.reset(max(self.num_envs, _FEWEST_DRAWS), self.seed)
         dynamics = Dynamics(simulator, "shares", school_rewards=bool(settings.school_rewards))
         env = TransformedEnv(
             BatchedEnv(Episodes(dynamics, self.num_envs, self.seed, self.first_episode, origin))
@@ -162,7 +165,9 @@ class PPORun:
             if kind is None and not self.run.finished:
                 facts: dict[str, Any] = {"action": self._own_action} if self._own_action else {}
                 if self._own_action:
-                    facts |= as_shared(OwnPolicy(self.policy, self.model, self._own_action), self.model)
+                    facts |= as_shared(
+                        OwnPolicy(self.policy, self.model, self._own_action), self.model, self.settings.memory
+                    )
                 distributed.on_leader(
                     lambda: self.run.finish(self.policy, processes=distributed.world_size(), **facts)
                 )

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torchedu.policies.acting import OwnPolicy
+from torchedu.policies.features import features_for
 from torchedu.policies.networks import SharedPolicy
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observe
@@ -13,13 +14,13 @@ from torchedu.support.randomness import derive_seed, seeded
 
 
 @torch.no_grad()
-def as_shared(own: OwnPolicy, model: Model) -> dict[str, Any]:
+def as_shared(own: OwnPolicy, model: Model, memory: bool) -> dict[str, Any]:
     """For the run's record, the name that the user's network has for each of the shared one's weights.
 
     It is empty unless the weights fit, in their order, and both give the same shares for a whole episode.
     """
     with seeded(0, model.device):
-        shared = SharedPolicy(model).to(model.device, model.dtype)
+        shared = SharedPolicy(model, features_for(model, memory=memory)).to(model.device, model.dtype)
     ours, theirs = shared.state_dict(), own.source.state_dict()
     if [x.shape for x in ours.values()] != [x.shape for x in theirs.values()]:
         return {}

@@ -143,7 +143,7 @@ class Run:
             return cls.create(folder, scenario, settings, run is not None, blocks, task)
         if run.task != (task and task.name):
             raise InputError(f"Cannot resume {folder}: it was started on {run.task or 'a scenario'}.")
-        unrecorded = EARLIER_PPO | {"discount": scenario.government.discount}
+        unrecorded = EARLIER_PPO | {"discount": scenario.government.discount, "memory": False}
         saved = {"settings": unrecorded | run.manifest["settings"], "blocks": run.blocks}
         saved |= run.scenario().model_dump()
         given = {"settings": dataclasses.asdict(settings), "blocks": (blocks or Blocks()).names()}
@@ -261,7 +261,11 @@ class Run:
             return OwnPolicy(own, model, require_known(str(self.manifest.get("action"))), task)
         with seeded(0, model.device):
             if architecture in ("shared", "own"):
-                features = features_for(model, str(self.manifest.get("features", "school")), task)
+                kind, memory = (
+                    self.manifest.get("features", "school"),
+                    self.manifest["settings"].get("memory"),
+                )
+                features = features_for(model, str(kind), task, bool(memory))
                 policy: Acting = SharedPolicy(model, features)
             else:
                 policy = self._for_one_region(architecture, saved, model)

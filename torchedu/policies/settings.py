@@ -12,6 +12,7 @@ from torchedu.simulation.model import Model
 from torchedu.support.fields import validate
 
 _ITERATIONS = {"formula": 30, "feedback": 120, "schedule": 60}
+TASK_ITERATIONS = 60  # of a plan, each of which plays whole episodes
 _MINIBATCHES = 8  # in an epoch, however large the batch
 
 
@@ -51,6 +52,7 @@ class PPOSettings:
             without a penalty.
         discount: gamma of the advantage estimate. By default it is the government's, or 0 under school
             rewards in a real region.
+        memory: also show the network each feature's running mean, and its running slope in money.
     """
 
     steps: int = _UsualCount(400_000)
@@ -68,6 +70,7 @@ class PPOSettings:
     simulator: Literal["auto", "sampled", "relaxed"] = "auto"
     school_rewards: bool | None = None
     discount: float | None = None
+    memory: bool = False
 
     def __post_init__(self) -> None:
         _require_positive(
@@ -75,10 +78,8 @@ class PPOSettings:
         )
         _require_one_of(self, "architecture", "shared", "paper")
         _require_one_of(self, "simulator", "auto", "sampled", "relaxed")
-        if self.school_rewards and self.architecture == "paper":
-            raise InputError(
-                "The paper's policy has one probability for all schools, so it needs one reward."
-            )
+        if (self.school_rewards or self.memory) and self.architecture == "paper":
+            raise InputError("The paper's policy has one reward and no memory.")
         for name in ("gae_lambda", "discount"):
             if not 0 <= (getattr(self, name) or 0) <= 1:
                 raise InputError(f"{name} should lie between 0 and 1 (got {getattr(self, name)}).")
@@ -155,16 +156,18 @@ class PlanSettings:
             "schedule" for each school's funding per pupil in every year. "auto" is "formula" in an anchored
             region, and otherwise "feedback".
         seed: of the weights, episodes and draws, none of which `evaluate` uses.
-        iterations: by default at most 30 for a formula, 120 for feedback and 60 for a schedule.
+        iterations: by default at most 30 for a formula, 120 for feedback and 60 for a schedule or a task.
         learning_rate: about how far a step moves log funding; it falls linearly to zero. Not for a formula.
         episodes: in each gradient, where episodes differ; fewer in a large region, and at most 8 for a
             formula.
-        window: years in each gradient of a feedback policy; by default 2 x school_years + 2.
+        window: years in each gradient of a feedback policy; by default 2 x school_years + 2, or a
+            task's whole episode.
         formula: a `Formula`, a file or a name to start from. Its parameters that have ranges, or its
             `weights`, are optimised. The default is "foundation" in an aid region, "by-level" in one with
             levels, and otherwise a weight on need.
         bounds: a term of the formula to its (lowest, highest) value.
         poor_gain: find the budget at which the plan raises poor pupils' scores by so many points.
+        memory: as for `PPOSettings`, in the mode "feedback". Each gradient then covers whole episodes.
     """
 
     mode: Literal["auto", "formula", "feedback", "schedule"] = "auto"
@@ -176,6 +179,7 @@ class PlanSettings:
     formula: Any = None
     bounds: Mapping[str, tuple[float, float]] | None = None
     poor_gain: float | None = None
+    memory: bool = False
 
     def __post_init__(self) -> None:
         given = [name for name in ("iterations", "window", "poor_gain") if getattr(self, name) is not None]
@@ -183,6 +187,10 @@ class PlanSettings:
         _require_one_of(self, "mode", "auto", *_ITERATIONS)
         if self.mode in ("feedback", "schedule") and (self.formula is not None or self.bounds):
             raise InputError(f"A formula and its bounds are for the mode 'formula', not '{self.mode}'.")
+        if self.memory and (
+            self.mode not in ("auto", "feedback") or self.window or self.formula or self.bounds
+        ):
+            raise InputError("Memory is for the mode 'feedback', on whole episodes.")
         for name, ends in (self.bounds or {}).items():
             if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
                 raise InputError(
@@ -193,7 +201,11 @@ class PlanSettings:
         """These settings with the mode and its defaults filled in, and any formula as plain keys."""
         mode: Any = self.mode
         if mode == "auto":
-            mode = "formula" if anchored or self.formula is not None or self.bounds else "feedback"
+            mode = (
+                "formula"
+                if (anchored and not self.memory) or self.formula is not None or self.bounds
+                else "feedback"
+            )
         formula = None if self.formula is None else self.starting_formula().model_dump(exclude_none=True)
         return replace(self, mode=mode, iterations=self.iterations or _ITERATIONS[mode], formula=formula)
 

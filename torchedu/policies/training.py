@@ -17,7 +17,7 @@ from torchedu.policies.planner import Planner, relaxed_return
 from torchedu.policies.rules import can_fit_today, knows_todays_funding
 from torchedu.policies.run_folders import ALLOCATIONS, NEAREST, PUPIL_WEIGHTS, sole_writer
 from torchedu.policies.runs import Run
-from torchedu.policies.settings import PlanSettings, PPOSettings
+from torchedu.policies.settings import TASK_ITERATIONS, PlanSettings, PPOSettings
 from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model, model_of
@@ -101,7 +101,10 @@ def planning(
         raise InputError("The planner runs in one process; start it without torchrun.")
     task = get_task(scenario) if is_task(scenario) else None
     given = as_scenario(scenario) if task is None else task.scenario
-    settings = (settings or PlanSettings()).resolved(given.anchored and task is None)
+    settings = settings or PlanSettings()
+    if task is not None and settings.iterations is None:
+        settings = dataclasses.replace(settings, iterations=TASK_ITERATIONS)
+    settings = settings.resolved(given.anchored and task is None)
     if task is not None and settings.mode == "formula":
         raise InputError("A task's plan is a policy, and no formula. Use the mode 'feedback' or 'schedule'.")
     settings = _with_default_formula(settings, given)

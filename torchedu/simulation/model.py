@@ -132,6 +132,12 @@ class Model:
         scenario = self.scenario.model_copy(update={"government": government})
         return dataclasses.replace(self, parameters=self.parameters._replace(scenario=scenario))
 
+    def held_in_place(self) -> Self:
+        """A copy in which families choose as they do at first, whatever happens to schools and taxes."""
+        return dataclasses.replace(
+            self, economics=dataclasses.replace(self.economics, families_respond=False)
+        )
+
     def with_parameters(self, **parameters: Tensor) -> Self:
         """A copy with some of `PARAMETERS` replaced, for instance by tensors that require gradients.
 

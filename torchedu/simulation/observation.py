@@ -9,6 +9,7 @@ from torch import Tensor
 from torchedu.economics.census import NOBODY, all_stages, by_school, enrolled, group
 from torchedu.economics.demography import ENTRANTS
 from torchedu.economics.schools import current_need, peer_ability
+from torchedu.economics.welfare import poorest_pupils
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import State
 from torchedu.support.devices import at_full_precision
@@ -18,9 +19,9 @@ Observation = Mapping[str, Tensor]
 
 PAPER_KEYS = ("quality", "occupancy", "income", "ability", "entry_group")
 _JOINED = (*PAPER_KEYS, "enrollment", "entrants", "peers", "last_allocation", "year")
-_BY_COMMUNITY = ("occupancy", "income", "ability", "amenity")
+_BY_COMMUNITY = ("occupancy", "income", "ability", "amenity", "prices")
 _ALWAYS = (*_JOINED, "observation", "last_enrollment", "pooled_welfare")
-ALL_KEYS = (*_ALWAYS, "need", "amenity", "tax_base", "schools")
+ALL_KEYS = (*_ALWAYS, "need", "amenity", "tax_base", "poor", "prices", "schools")
 
 
 def observation_shapes(model: Model) -> dict[str, tuple[int, ...]]:
@@ -30,6 +31,7 @@ def observation_shapes(model: Model) -> dict[str, tuple[int, ...]]:
         "need": scenario.anchored,
         "amenity": scenario.region.redraw,
         "tax_base": scenario.is_aid_region,
+        **dict.fromkeys(("poor", "prices"), scenario.government.poorest_share is not None),
     }
     extra = [key for key, is_present in present.items() if is_present]
     sizes = dict.fromkeys([*_ALWAYS, *extra], schools) | {"entry_group": 3, "year": 1, "pooled_welfare": 1}
@@ -72,6 +74,9 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
         extra["amenity"] = p.amenity.expand_as(residents.number).clone()
     if schools.taxes is not None:
         extra["tax_base"] = schools.taxes.next_base / p.initial_tax_base
+    if p.scenario.government.poorest_share is not None:
+        extra["poor"] = poorest_pupils(p, state.census, rolls) / pupils.number.clamp_min(NOBODY)
+        extra["prices"] = state.prices / p.income.mean()
     per_school = units / model.num_schools
     scales: dict[str, Tensor | int] = {
         "enrollment": per_school,

@@ -42,7 +42,7 @@ def first_year(model: Model, engine: Engine, key: Tensor, drawn: dict[str, Tenso
         prices = p.usual_prices.expand_as(prices).clone()
         vacancies += todays_steady_state(model.today(p), model.economics, len(key)).vacancies()
     totals = summarise(p, census)
-    schools, memory = initial_schools(p, totals), None
+    schools, memory = initial_schools(p, census, totals), None
     if model.task is not None:
         memory = TaskMemory(schools.quality.clone(), schools.quality.clone(), prices.new_zeros(len(key)))
     return State(

@@ -3,7 +3,6 @@
 It is all on the relaxed simulator, which has no chance in it.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -71,7 +70,7 @@ class Comparison:
         self._baseline_model, self._against = Baseline.of(model) if against is None else (model, against)
         self.start = RelaxedSimulator(model.central()).reset(1)
         self.baseline = list(simulate(RelaxedSimulator(self._baseline_model), self._against, self.start))
-        self._held = last_year(_held_in_place(self._baseline_model), self._against, self.start)
+        self._held = last_year(self._baseline_model.held_in_place(), self._against, self.start)
         self._corners = _corners(len(scenario.uncertainty))
         self._at_corners = self._baselines_at(self._corners) if scenario.uncertainty else []
 
@@ -96,7 +95,7 @@ class Comparison:
         years = list(simulate(RelaxedSimulator(model), policy, self.start))
         central = _arrays(changes_between(model, self.baseline[-1], years[-1]))
         held = _arrays(
-            changes_between(model, self._held, last_year(_held_in_place(model), policy, self.start))
+            changes_between(model, self._held, last_year(model.held_in_place(), policy, self.start))
         )
         ends = at(self._at_corners)
         swings = {
@@ -174,10 +173,6 @@ def changes_between(model: Model, before: Outcome, after: Outcome) -> dict[str, 
         "quartile_gain": (share * base.clamp_min(0)[:, p.district, None]).sum(1),
         "quartile_loss": (share * base.clamp_max(0)[:, p.district, None]).sum(1),
     }
-
-
-def _held_in_place(model: Model) -> Model:
-    return dataclasses.replace(model, economics=dataclasses.replace(model.economics, families_respond=False))
 
 
 def _corners(keys: int) -> np.ndarray:

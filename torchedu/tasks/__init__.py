@@ -1,8 +1,8 @@
-"""The frozen RL tasks, and their scoring. A task never changes: a change is a new version."""
+"""The frozen RL tasks. A task never changes: a change is a new version."""
 
-_NAMES = ("paper-v1", "regions-v1", "shocks-v1", "state-aid-v1")
+_NAMES = ("paper-v1", "regions-v1", "shocks-v1", "state-aid-v1", "displacement-v1")
 
 
 def task_names() -> list[str]:
-    """The names that `make_task`, `make_sb3_env`, `score` and `gymnasium.make` take."""
+    """The names that `make_task`, `load_task`, `train`, `plan`, `score` and the other faces take."""
     return list(_NAMES)

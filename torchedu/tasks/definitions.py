@@ -161,6 +161,20 @@ def _state_aid(p: Parameters, dice: Dice) -> dict[str, Any]:
     }
 
 
+def _displacement(p: Parameters, dice: Dice) -> dict[str, Any]:
+    """A school's communities are alike, so that some districts are cheap and others dear."""
+    of_school = dice.between("district amenity", 0, 1, p.initial_quality.shape[1])[:, p.district]
+    response = dice.between("response", math.log(0.2), math.log(0.55), p.initial_quality.shape[1]).exp()
+    return {
+        "of_task": {"response": response, "true_cost": torch.ones_like(response)},
+        "adjustment_rate": dice.held_out("adjustment_rate", 0.06, 0.18),
+        "amenity": 0.8 * of_school + 0.2 * dice.between("amenity", 0, 1, p.amenity.shape[1]),
+        "quality_preference": dice.held_out("quality_preference", 4.0, 8.0),
+        "moving_cost": dice.held_out("moving_cost", 0.1, 0.4),
+        "amenity_weight": dice.held_out("amenity_weight", 2.0, 4.0),
+    }
+
+
 _COMMON = ("year", "quality", "change", "last_tilt", "size", "entrants", "peers", "income")
 _UNEVEN = Blocks(production=_uneven_production)
 _TASKS = (
@@ -175,6 +189,13 @@ _TASKS = (
         100.0,
         _state_aid,
         is_relaxed=True,
+    ),
+    Task(
+        "displacement-v1",
+        (*_COMMON, "poor", "amenity", "price"),
+        5.0,
+        _displacement,
+        _UNEVEN,
     ),
 )
 
@@ -195,8 +216,12 @@ def is_task(source: Any) -> bool:
 
 def warn_if_part_of_a_task(scenario: Scenario) -> None:
     """A task's scenario alone is another problem, unless the task draws nothing."""
+
+    def marks(each: Scenario) -> tuple[Any, ...]:
+        return each.region.amenity, each.households.types, each.government.inequality_aversion
+
     for task in _TASKS:
-        if task.draws and scenario.region.amenity == task.scenario.region.amenity:
+        if task.draws and marks(scenario) == marks(task.scenario):
             lost = "draws" if task.blocks is None else "draws and its production"
             warnings.warn(
                 f"This is the region of the task '{task.name}' without that task's {lost}, so it is another "

@@ -60,6 +60,7 @@ class Feature(NamedTuple):
 
 _COSTS = "a published cost for each school, which only a task draws", lambda scenario: False
 _AID = "an anchored region with aid and a tax base", lambda scenario: scenario.is_aid_region
+_POOREST = "the key government.poorest_share", lambda scenario: scenario.government.poorest_share is not None
 
 # None may read a parameter that is hidden.
 FEATURES = {
@@ -72,6 +73,9 @@ FEATURES = {
     "peers": Feature(lambda now: now.seen["peers"]),
     "income": Feature(lambda now: now.mean_over_homes(now.seen["income"], now.seen["occupancy"])),
     "occupancy": Feature(lambda now: now.mean_over_homes(now.seen["occupancy"])),
+    "amenity": Feature(lambda now: now.mean_over_homes(now.seen.get("amenity", now.p.amenity))),
+    "poor": Feature(lambda now: now.seen["poor"], *_POOREST),
+    "price": Feature(lambda now: now.mean_over_homes(now.seen["prices"]).log1p(), *_POOREST),
     "cost": Feature(lambda now: now.p.of_task["cost"].log(), *_COSTS),
     "spent": Feature(_spent, *_COSTS),
     "budget": Feature(lambda now: (now.p.budget_in(now.year()) / now.pupils().sum(1, keepdim=True)).log()),
