@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 import torchedu
-from tests.helpers import LAWS, cli
+from tests.helpers import LAWS, TOWNS, cli, write_table
 
 TABLE = """Town,Students,Low income %,Tax Base ($),State aid,Population
 Ash,"1,000",20%,"$900,000,000","$2,000,000",7000
@@ -192,3 +192,58 @@ def test_a_printed_solved_value_pays_the_same_again(pays, tmp_path, capsys):
     assert cli("pay", *flags, tmp_path / "b.csv", "--set", f"rate={rate}") == 0
     assert rows_of(tmp_path / "a.csv") == rows_of(tmp_path / "b.csv")
     assert 299.9e6 < sum(float(row["amount"]) for row in rows_of(tmp_path / "a.csv")) < 300e6 + 0.01
+
+
+EACH = torchedu.Formula(text='[formula]\npays = "pupils"')
+PANEL = """District,Year,State,Enrollment
+Ash,2023,09,400\nAsh,2024,09,420\nBirch,2023,09,900\nCedar,2023,25,70\nCedar,2024,25,75\n"""
+
+
+def test_pay_takes_one_years_places_and_the_rows_that_are_asked_for(tmp_path, capsys):
+    (path := tmp_path / "t.csv").write_text(PANEL)
+    with pytest.warns(torchedu.DataWarning, match="no row in 2024 for 'Birch'.*--year"):
+        assert torchedu.pay(path, EACH).amounts.tolist() == [420, 75]
+    assert torchedu.pay(path, EACH, year=2023, exclude="birch").amounts.tolist() == [400, 70]
+    assert torchedu.pay(path, EACH, year=2023, files={"where": ["state=9"]}).names == ["Ash", "Birch"]
+    EACH.save(tmp_path / "f.toml")
+    refused = {
+        ("--year", 2020): "It has '2023', '2024'",
+        ("--exclude", "Brich"): "Did you mean 'Birch'",
+        ("--where", "State=7"): "no row has '7' under 'State'",
+        ("--where", "Stat=9"): "no column 'Stat'",
+        ("--where", "Ohio"): "COLUMN=VALUE",
+    }
+    for flags, message in refused.items():
+        assert cli("pay", "--table", path, "--formula", tmp_path / "f.toml", *flags) == 2
+        assert message in " ".join(capsys.readouterr().err.split())
+
+
+def test_init_writes_its_choice_of_rows_into_the_scenario(tmp_path):
+    columns = {name: TOWNS[name] for name in ("name", "quality", "enrollment", "spending")}
+    table = write_table(tmp_path / "t.csv", columns | {"State": ["Ohio", "Iowa"] * 4})
+    assert cli("init", tmp_path / "s", "--from", table, "--where", "state=ohio") == 0
+    assert (
+        list(torchedu.load_scenario(tmp_path / "s/scenario.toml").region.school_names) == TOWNS["name"][::2]
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("District,Weighted ADM,ADM\nAsh,491.4,420\nBirch,2164.5,1850", {}),
+        (",,Pupils,\n,,2020-21,2021-22\nArea name,Area code,,\nAsh,301,410,420\nBirch,302,1840,1850", {}),
+        ("a b,c d,e f,g h,i j\n,,,,\nname,enrol,,,\nAsh,420,,,\nBirch,1850,,,", {"enrollment": "enrol"}),
+    ],
+    ids=["weighted pupils", "three rows of headers", "notes above a named header"],
+)
+def test_the_real_pupils_are_found(text, columns, tmp_path):
+    (tmp_path / "t.csv").write_text(text)
+    assert torchedu.pay(tmp_path / "t.csv", EACH, columns=columns).amounts.tolist() == [420, 1850]
+
+
+def test_the_states_share_of_a_gap_is_not_todays_aid(tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "District,Enrollment,state_share_of_gap\nAsh,420,900000\nBirch,1850,7600000"
+    )
+    with pytest.raises(torchedu.InputError, match="uses 'today'"):
+        torchedu.pay(tmp_path / "t.csv", "today")

@@ -11,6 +11,7 @@ from tests.helpers import TOWNS, cli, write_table, write_towns
 from torchedu import Formula, InputError, PlanSettings, RelaxedSimulator, SampledSimulator
 from torchedu.policies.networks import Schedule, SharedPolicy
 from torchedu.policies.validation import Validation
+from torchedu.reports.report import cautions
 from torchedu.reports.tables import Money
 from torchedu.scenario import trends
 from torchedu.simulation.simulators import discounted_return, simulate
@@ -190,13 +191,27 @@ def test_history_gives_the_regions_trend_and_a_third_of_a_towns_own(tmp_path):
             {"tax_base": (TOWNS["tax_base"] / PUPILS).round()},
             "'Ash' has a tax base of 928,571.*tax_base_per_pupil",
         ),
-        ({"levy": [19e6, *TOWNS["levy"][1:]]}, "'Ash' has aid of 3,900,000 and a levy of 19,000,000, above"),
+        (
+            {"levy": [10 * x for x in TOWNS["levy"]]},
+            "'Ash' has a levy of 160,000,000, far above its spending",
+        ),
         ({"aid": ["", *AID[1:]]}, "`aid` has a gap for 'Ash'"),
     ],
 )
 def test_money_that_cannot_be_right_is_refused_with_the_place_and_its_figures(tmp_path, columns, message):
     with pytest.raises(InputError, match=message):
         torchedu.load_scenario(write_towns(tmp_path, **columns))
+
+
+def test_a_surplus_holds_still_and_doubtful_figures_reach_the_report(tmp_path):
+    levies, aid = [19e6, *TOWNS["levy"][1:]], [*AID[:2], 0, *AID[3:]]
+    with pytest.warns(torchedu.DataWarning):
+        scenario = torchedu.anchor(write_towns(tmp_path, levy=levies, aid=aid), device="cpu").scenario
+    model = torchedu.Model.build(scenario, dtype=torch.float64).central()
+    *_, last = torchedu.simulate(torchedu.RelaxedSimulator(model), torchedu.load_policy("today", model))
+    np.testing.assert_allclose(last.schools.taxes.levy[0], levies, 1e-3)
+    said = " ".join(cautions(scenario))
+    assert "more than spending in 'Ash'" in said and "no aid for 'Cedar'" in said
 
 
 def test_guarantees_above_the_budget_are_refused_before_anything_is_written(state, tmp_path):

@@ -121,6 +121,9 @@ def _parser() -> argparse.ArgumentParser:
             metavar="ROLE=HEADER",
             help="settle which column is which; repeatable",
         )
+        command.add_argument(
+            "--where", action="append", metavar="COLUMN=VALUE", help="keep the rows that match; repeatable"
+        )
 
     def add_effort(command: argparse.ArgumentParser) -> None:
         command.add_argument("--episodes", type=_count, help="to score each cell on (default: 100)")
@@ -145,6 +148,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     add_budget(pay)
     add_by(pay)
+    pay.add_argument("--year", type=int, help="in a table of several years (default: the last)")
+    pay.add_argument(
+        "--exclude", action="append", default=[], metavar="NAME", help="leave out a place; repeatable"
+    )
     add_column(pay)
 
     report = add(

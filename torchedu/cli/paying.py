@@ -33,7 +33,9 @@ def run_pay(arguments: Namespace) -> None:
             raise InputError(f"--set {name} needs a number (got {value!r}).")
     formula = Formula.load(arguments.formula).with_terms(settings)
     other = Formula.load(arguments.against) if arguments.against else None
-    payees = payees_for(filter(None, (formula, other)), arguments.table, options.columns(arguments), files)
+    files |= options.given(arguments, "where")
+    formulas, columns = filter(None, (formula, other)), options.columns(arguments)
+    payees = payees_for(formulas, arguments.table, columns, files, arguments.year, arguments.exclude)
     today, money = todays_amounts(payees), Money(payees.currency or "")
     budget = options.parse_budget(arguments.budget, None if today is None else sum(today))
     groups = None if arguments.by is None else Groups.by(arguments.by, payees.columns)

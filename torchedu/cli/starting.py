@@ -12,6 +12,7 @@ import numpy as np
 from torchedu.cli import options
 from torchedu.cli.console import say, say_command
 from torchedu.errors import DataWarning, InputError, listed
+from torchedu.scenario.aid import doubts_about_money
 from torchedu.scenario.loading import FORMAT_VERSION, load_scenario
 from torchedu.scenario.readers.columns import AMOUNTS
 from torchedu.scenario.readers.region import COLUMNS
@@ -42,13 +43,14 @@ def run_init(arguments: Namespace) -> None:
         raise InputError(
             "init takes one or two tables with --from, and only files.* keys for them with --set."
         )
-    if (arguments.state and tables) or (arguments.column and not tables):
-        raise InputError("--state makes up its own table, and --column is for one that is given with --from.")
+    if (arguments.state and tables) or ((arguments.column or arguments.where) and not tables):
+        raise InputError(
+            "--state makes up its own table. --column and --where are for one given with --from."
+        )
     files = {Path(name).name: _starter(name) for name in (_STATE if arguments.state else _DISTRICT)}
     if tables:
-        reading = validate(
-            FileOptions, {key.removeprefix("files."): value for key, value in settings.items()}, "files"
-        )
+        keys = {key.removeprefix("files."): value for key, value in settings.items()}
+        reading = validate(FileOptions, keys | options.given(arguments, "where"), "files")
         proposal = propose(tables, reading, options.columns(arguments), ("name", "quality", "enrollment"))
         files = {
             "scenario.toml": _scenario_for(proposal, folder, reading, options.columns(arguments)).encode()
@@ -61,7 +63,8 @@ def run_init(arguments: Namespace) -> None:
     path = folder / "scenario.toml"
     if tables:
         try:
-            load_scenario(path)
+            for doubt in doubts_about_money(load_scenario(path).region):
+                _warn(doubt)
         except InputError as error:
             raise InputError(f"Wrote {path}, but it does not load yet. {error}") from None
     advice = (

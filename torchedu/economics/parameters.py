@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchedu.scenario.aid import ROUNDING
 from torchedu.scenario.gaps import fill_gaps
 from torchedu.scenario.household_types import joint_shares, traits_given_income, type_table
 from torchedu.scenario.schema import UNCERTAIN_KEYS, Scenario
@@ -166,7 +167,9 @@ def _places(scenario: Scenario) -> dict[str, Any]:
     places |= {"initial_funding": spending, "usual_enrollment": np.round(np.array(region.enrollment))}
     if region.has_aid:
         local = (spending - scenario.current_funding).clip(0)
-        levy = local if region.levy is None else np.minimum(np.array(region.levy), local)
+        levy = local if region.levy is None else np.array(region.levy)
+        # An excess that is only rounding comes off the levy. A larger one is a surplus: negative other money.
+        levy = np.where(levy + scenario.current_funding > ROUNDING * spending, levy, np.minimum(levy, local))
         places |= {"initial_funding": scenario.current_funding, "initial_tax_base": np.array(region.tax_base)}
         places |= {"initial_levy": levy, "other_money": local - levy}
     return places | {

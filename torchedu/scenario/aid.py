@@ -1,4 +1,4 @@
-"""Refuses columns of aid, tax base and levy that cannot be right, naming the place and its figures."""
+"""Refuses columns of aid, tax base and levy that cannot be right, and points out figures that may not be."""
 
 import numpy as np
 
@@ -6,8 +6,9 @@ from torchedu.errors import InputError, listed
 from torchedu.scenario.gaps import fill_gaps, with_gaps
 from torchedu.scenario.places import Region
 
-_ROUNDING = 1.005  # published spending for each pupil is rounded, and so are pupils
+ROUNDING = 1.005  # published spending for each pupil is rounded, and so are pupils
 _HIGHEST_RATE, _LOWEST_USUAL_RATE, _LOWEST_USUAL_AID = 0.5, 1e-4, 0.003
+_FAR_FROM_USUAL = 10  # times the median place's spending for a pupil
 
 
 def check_aid(region: Region) -> None:
@@ -31,15 +32,16 @@ def check_aid(region: Region) -> None:
 
     most_places = len(names) / 2
     tiny_aid, tiny_rate = (aid > 0) & (aid < _LOWEST_USUAL_AID * spending), rate < _LOWEST_USUAL_RATE
+    huge_levy = levy > 2 * spending
     faults = [
         (base == 0, "has a tax base of 0, so it cannot raise its levy of {levy}."),
         (
-            aid > _ROUNDING * spending,
+            aid > ROUNDING * spending,
             "has aid of {aid}, above its spending of {spending}." + advice("aid", True),
         ),
         (
-            aid + levy > _ROUNDING * spending,
-            "has aid of {aid} and a levy of {levy}, above its spending of {spending}.",
+            huge_levy & (huge_levy.sum() > most_places),
+            "has a levy of {levy}, far above its spending of {spending}." + advice("levy", True),
         ),
         (
             tiny_aid & (tiny_aid.sum() > most_places),
@@ -66,3 +68,23 @@ def check_aid(region: Region) -> None:
             cause = message.format(**{name: f"{values[at]:,.0f}" for name, values in figures.items()})
             others = f" {faulty.sum():,} places have this fault." * int(faulty.sum() > 1)
             raise InputError(f"'{names[at]}' {cause}{others}")
+
+
+def doubts_about_money(region: Region) -> list[str]:
+    """A sentence for each kind of figure that is used as it stands, but that its owner should check."""
+    if region.spending is None or region.enrollment is None:
+        return []
+    names, filled = np.array(region.school_names), fill_gaps(region)
+    against_usual = np.abs(np.log(filled.spending / np.median(filled.spending)))
+    text = f"Spending for a pupil is {_FAR_FROM_USUAL} or more times above or below the median in {{}}."
+    doubts = {text: against_usual > np.log(_FAR_FROM_USUAL)}
+    if region.has_aid:
+        aid, is_needy = np.array(region.aid), filled.need > np.median(filled.need)
+        text = "There is no aid for {}, where need is above the median. If that is a gap, exclude the row."
+        doubts[text] = (aid == 0) & is_needy
+        text = (
+            "Aid and the levy come to more than spending in {}, as with a surplus or debt service. The "
+            "excess is taken to stay as it is."
+        )
+        doubts[text] = aid + np.array(region.levy or 0) > ROUNDING * filled.spending * filled.enrollment
+    return [text.format(listed(names[where].tolist())) for text, where in doubts.items() if where.any()]

@@ -11,6 +11,7 @@ from torchedu.economics.capitalisation import capitalisation
 from torchedu.economics.demography import steady_ages
 from torchedu.errors import DataWarning, InputError, listed
 from torchedu.scenario import trends
+from torchedu.scenario.aid import doubts_about_money
 from torchedu.scenario.household_types import joint_shares, require_reachable, type_table
 from torchedu.scenario.loading import ScenarioSource, as_scenario, load_scenario
 from torchedu.scenario.readers.understanding import looks_like_sale_values, misfits
@@ -266,7 +267,7 @@ def _assumptions(given: Scenario, model: Model) -> list[str]:
 
 
 def _cautions(given: Scenario) -> list[str]:
-    region, cautions = given.region, []
+    region, cautions = given.region, doubts_about_money(given.region)
     if region.quality_scale not in (None, (0, 100), (0, 1)) and not given.is_set("schools.money_effect"):
         span = abs(region.score_scale[1])
         cautions.append(

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,8 @@ def pay(
     *,
     columns: Mapping[str, str] | None = None,
     files: Mapping[str, Any] | None = None,
+    year: int | None = None,
+    exclude: Collection[str] = (),
 ) -> Payroll:
     """Compute one year of a formula on a table. The result has the places' `names`, `amounts` and `columns`.
 
@@ -29,17 +31,27 @@ def pay(
         formula: a `Formula`, its file or its name.
         budget: the total that the formula's `solves` is to meet. Without it, the written values are used.
         columns: a role, such as "enrollment" or "today", to its header, where the table leaves that in doubt.
-        files: the keys of a scenario's `files` section.
+        files: the keys of a scenario's `files` section, such as {"where": ["state=Ohio"]}.
+        year: which to pay, in a table of several; by default the last.
+        exclude: the names of places to leave out.
     """
     formula = formula if isinstance(formula, Formula) else Formula.load(formula)
-    return pay_on(payees_for([formula], Path(table), columns or {}, files or {}), formula, budget)
+    names = [exclude] if isinstance(exclude, str) else exclude
+    return pay_on(
+        payees_for([formula], Path(table), columns or {}, files or {}, year, names), formula, budget
+    )
 
 
 def payees_for(
-    formulas: Iterable[Formula], table: Path, columns: Mapping[str, str], files: Mapping[str, Any]
+    formulas: Iterable[Formula],
+    table: Path,
+    columns: Mapping[str, str],
+    files: Mapping[str, Any],
+    year: int | None,
+    exclude: Collection[str],
 ) -> Payees:
     used = {name for formula in formulas for name in formula.parsed.inputs()}
-    return read_payees(table, validate(FileOptions, files, "files"), columns, used)
+    return read_payees(table, validate(FileOptions, files, "files"), columns, used, year, exclude)
 
 
 def pay_on(payees: Payees, formula: Formula, budget: float | None) -> Payroll:

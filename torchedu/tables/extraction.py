@@ -4,7 +4,7 @@ import logging
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from torchedu.errors import InputError
+from torchedu.errors import InputError, listed
 from torchedu.tables.code_pages import LIKELIEST, oddness
 from torchedu.tables.header import SEARCH_ROWS, as_text, find_header, first_footnote
 from torchedu.tables.long_form import widened
@@ -130,6 +130,18 @@ def _is_a_rule(row: list[Cell]) -> bool:
     return not any(not isinstance(cell, str) or cell.strip("-–—") for cell in row)
 
 
+def _keep_where(table: Table, title: str, wanted: str) -> None:
+    """A code matches without leading zeros, which a spreadsheet drops. A second table may lack the column."""
+    if not (found := table.header.find(title)):
+        return table.note(f"there is no column '{title}' to choose rows by, so all are kept.")
+    values = [as_text(record[found[0]]) for record in table.records]
+    table.keep([value.casefold().lstrip("0") == wanted.casefold().lstrip("0") for value in values])
+    if not table.rows:
+        raise InputError(
+            f"{table.path}: no row has '{wanted}' under '{title}'. It has {listed(sorted(set(values)), 12)}."
+        )
+
+
 def _extract(path: Path, grid: Grid, columns: Mapping[str, Column], options: FileOptions) -> Table:
     if not any(cell != "" for row in grid for cell in row):
         raise InputError(f"{path} is empty.")
@@ -140,8 +152,8 @@ def _extract(path: Path, grid: Grid, columns: Mapping[str, Column], options: Fil
         at for c in columns.values() if c.kind != "text" for title in c.titles for at in header.find(title)
     ]
     end = first_footnote(grid, start, numeric or range(1, width))
-    if header.rows == 2:
-        logger.info("%s: rows %d and %d are read as headers.", path.name, start - 1, start)
+    if header.rows > 1:
+        logger.info("%s: rows %d to %d are read as headers.", path.name, header.row + 1, start)
     if end < len(grid):
         logger.info(
             "%s: the rows from %d, '%.40s', are read as notes.",
@@ -160,6 +172,8 @@ def _extract(path: Path, grid: Grid, columns: Mapping[str, Column], options: Fil
             table.records.append(row + [""] * (width - len(row)) if len(row) < width else row)
     if not table.rows and not table.problems:
         raise InputError(f"{path} has a header but no rows.")
+    for condition in options.where or ():
+        _keep_where(table, *map(str.strip, condition.split("=", 1)))
     if hidden := sorted(set(getattr(grid, "hidden_rows", ())).intersection(table.rows)):
         table.note(f"{len(hidden):,} hidden row(s), from row {hidden[0]}, are read like the others.")
     return widened(table).locate_columns()

@@ -15,7 +15,7 @@ _NOTE = re.compile(r"(?i)(?:data )?(?:sources?|notes?|key|footnotes?|legend)\b ?
 
 class Header(NamedTuple):
     row: int  # from 0
-    rows: int  # two under merged cells, or with a row of labels
+    rows: int  # two or three under merged cells, or with a row of labels
     titles: list[list[str]]  # each column's names, the most telling first
 
     def find(self, title: str) -> list[int]:
@@ -66,6 +66,14 @@ def _header_at(grid: Grid, row: int) -> Header:
         alone = top[at] if top[at + 1] or not below[at + 1] or not below[at] else ""
         both = f"{merged} {below[at]}" if merged and below[at] else ""
         titles.append([name for name in ((alone, below[at], both) if alone else (both, below[at])) if name])
+    # pandas writes the names of its index in a third row, under the cells that the first two leave empty.
+    third = {at: cell for cells in grid[row + 2 : row + 3] for at, cell in enumerate(cells) if cell != ""}
+    if third and all(at < width and not titles[at] and _is_word(cell) for at, cell in third.items()):
+        return Header(
+            row,
+            3,
+            [names or ([as_text(third[at])] if at in third else []) for at, names in enumerate(titles)],
+        )
     return Header(row, 2, titles)
 
 

@@ -1,5 +1,6 @@
 """Proposes what a user's own table holds. A header nominates a column, and its values must bear that out."""
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -15,7 +16,7 @@ from torchedu.tables.header import as_text, key
 from torchedu.tables.names import is_summary, match_codes, match_names
 from torchedu.tables.numbers import UNSAVED, is_missing, read_number
 from torchedu.tables.roles import ROLES, Candidate
-from torchedu.tables.table import Table
+from torchedu.tables.table import Column, Table
 from torchedu.tables.text import FileOptions
 
 _SAMPLE = 1500  # rows whose values are looked at
@@ -23,6 +24,7 @@ _ENOUGH = 2.5  # points, which a doubtful column under a doubtful header does no
 _CLOSE = 2  # points within which another column is a rival
 _CODE = r"\b(urn|irn|cds|aun|fips|\w*id|number|no)\b|code$"
 _EARLIER = r"\b(prior|previous|last)\b"
+_WEIGHTED = r"\b(weighted|wtd|wad[am])\b"  # pupils so counted are more than the real ones
 _OF_TEXT = {
     "year": (r"^(school|academic|fiscal|tax)? ?year$|^time ?(period|frame)$",),
     "name": (
@@ -55,11 +57,15 @@ def propose(
 ) -> Proposal:
     """For one table, or two that have rows for the same places. `given` roles are settled; "" is none."""
     tables = [read_table(path, {}, options) for path in paths]
-    found = [_candidates(table) for table in tables]
-    for role, title in given.items():
-        if title and not any(table.header.find(title) for table in tables):
+    named = {f"--column {role}": title for role, title in given.items() if title}
+    named |= {f"--where {text}": text.partition("=")[0].strip() for text in options.where or ()}
+    for flag, title in named.items():
+        if not any(table.header.find(title) for table in tables):
+            tables = [_headed_by(title, table, options) for table in tables]
+        if not any(table.header.find(title) for table in tables):
             headers = [header for table in tables for header in table.header.listed()]
-            raise InputError(f"--column {role}: there is no column '{title}'.{suggestion(title, headers)}")
+            raise InputError(f"{flag}: there is no column '{title}'.{suggestion(title, headers)}")
+    found = [_candidates(table) for table in tables]
     score = given.get("quality")
     if not all(found):
         raise InputError(f"{tables[found.index([])].path.name} has no column with both a header and values.")
@@ -81,6 +87,12 @@ def propose(
     return Proposal(
         tables, titles, chooser.doubts, chooser.rivals, chooser.chosen, _not_schools(names, chooser.chosen)
     )
+
+
+def _headed_by(title: str, table: Table, options: FileOptions) -> Table:
+    """The same file with the row that holds `title` as its header, if any row does."""
+    other = read_table(table.path, {title: Column([title])}, options)
+    return dataclasses.replace(other, wanted={}, positions={}) if other.header.find(title) else table
 
 
 def _candidates(table: Table) -> list[Candidate]:
@@ -267,7 +279,7 @@ class _Chooser:
         for points, column, doubt in entries:
             if points < 10:
                 is_part = column.says(roles.PART) or any(
-                    kind.adds_up and other >= points and _is_part(column, whole)
+                    kind.adds_up and other >= points and _is_part(column, whole) and not whole.says(_WEIGHTED)
                     for other, whole, _ in entries
                 )
                 is_part = is_part and not (role == "quality" and column.says(r"grade|\bgr? ?\d"))
@@ -275,6 +287,7 @@ class _Chooser:
                 is_sparse = len(column.numbers) < len(column.values) / 2
                 doubt = doubt or "it may cover only a part" * is_part or "most of it is empty" * is_sparse
                 points -= 1.5 * bool(doubt) + 1.5 * is_part + 2.5 * is_earlier
+                points -= 2.5 * (role == "enrollment" and column.says(_WEIGHTED))
                 points += 0.5 * column.says(r"\b(total|all|overall)\b") - len(column.words) / 1000
                 points += role == "need" and roles.is_share(column, self.chosen.get("enrollment"))
             ranked.append((points, column, doubt))

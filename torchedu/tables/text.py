@@ -35,6 +35,14 @@ class FileOptions(Section):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    where: list[str] | None = None  # of "COLUMN=VALUE"; only the rows that match all are read
+
+    @field_validator("where")
+    @classmethod
+    def _are_conditions(cls, conditions: list[str] | None) -> list[str] | None:
+        if not all(all(map(str.strip, text.partition("="))) for text in conditions or ()):
+            raise ValueError("should be COLUMN=VALUE, such as state=Ohio")
+        return conditions
 
     @field_validator("sheet", mode="before")
     @classmethod

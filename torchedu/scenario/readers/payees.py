@@ -1,12 +1,13 @@
 """Reads the places that a formula pays, from any table that `init` can read. It needs no score."""
 
+import dataclasses
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from torchedu.errors import InputError, listed
+from torchedu.errors import InputError, listed, suggestion
 from torchedu.formulas.inputs import SHARE_OF, STANDS_IN, Cells, with_live_names
 from torchedu.scenario.readers import columns as read
 from torchedu.scenario.readers.years import Panel
@@ -36,8 +37,15 @@ class Payees(NamedTuple):
     currency: str | None
 
 
-def read_payees(path: Path, options: FileOptions, given: Mapping[str, str], used: Collection[str]) -> Payees:
-    """The last year's rows. Only faults and doubts in the `used` names are reported."""
+def read_payees(
+    path: Path,
+    options: FileOptions,
+    given: Mapping[str, str],
+    used: Collection[str],
+    year: int | None = None,
+    exclude: Collection[str] = (),
+) -> Payees:
+    """The rows of `year`, or of the last. Only faults and doubts in the `used` names are reported."""
     aliases = {name: title for name, title in given.items() if name in ("today", *STANDS_IN)}
     roles = {name: title for name, title in given.items() if name not in aliases}
     proposal = propose([path], options, roles, ["name"])
@@ -58,13 +66,15 @@ def read_payees(path: Path, options: FileOptions, given: Mapping[str, str], used
             "these rows are not places, and are left out: "
             f"{listed([name or '(no name)' for name in left_out])}."
         )
-    names = place_names(table, left_out, list(qualifiers))
+    every_name = place_names(dataclasses.replace(table, problems=[]), (), list(qualifiers))
+    if unknown := [name for name in exclude if name.casefold() not in map(str.casefold, every_name)]:
+        raise InputError(
+            f"{path} has no place '{unknown[0]}' to exclude.{suggestion(unknown[0], every_name)}"
+        )
+    names = place_names(table, [*left_out, *exclude], list(qualifiers))
     if not names:
         raise InputError(f"{path} has no row for a place.")
-    panel = Panel.of(table, names)
-    raise_problems(table)
-    table.rows = [table.rows[at] for at in panel.latest.tolist()]
-    table.records = [table.records[at] for at in panel.latest.tolist()]
+    names = _keep_year(table, names, year)
 
     columns, notes = named_columns(table)
     for name, title in aliases.items():
@@ -110,7 +120,30 @@ def read_payees(path: Path, options: FileOptions, given: Mapping[str, str], used
     }
     shares = read.other_shares(table) if any(name.startswith(SHARE_OF) for name in used) else {}
     known = with_live_names(columns, {}, {title: _as_cells(values) for title, values in shares.items()})
-    return Payees(panel.places, known, sources, advice, read.currency(table))
+    return Payees(names, known, sources, advice, read.currency(table))
+
+
+def _keep_year(table: Table, names: list[str], year: int | None) -> list[str]:
+    """Keeps one row for each place that has one in that year, and gives those places."""
+    panel = Panel.of(table, names)
+    years = panel.years or ([] if year is None or "year" not in table else sorted(set(read.years(table))))
+    raise_problems(table)
+    if year is not None and (year not in years or (len(years) > 1 and not panel.years)):
+        held = (
+            f"It has {listed(list(map(str, years)), 30)}."
+            if panel.years
+            else "It has one row for each place."
+        )
+        raise InputError(f"{table.path} has no table of the year {year}. {held}")
+    at = -1 if year is None else years.index(year)
+    if absent := panel.absent_in(at):
+        table.note(
+            f"there is no row in {years[at]} for {listed(absent)}, so none is paid. --year picks another."
+        )
+    kept = {name: row for name, row in zip(panel.places, panel.rows[at].tolist(), strict=True) if row >= 0}
+    table.rows = [table.rows[row] for row in kept.values()]
+    table.records = [table.records[row] for row in kept.values()]
+    return list(kept)
 
 
 def _as_cells(values: np.ndarray) -> list[float | str | None]:

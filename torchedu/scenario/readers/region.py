@@ -66,6 +66,7 @@ def read_region(files: RegionFiles, options: FileOptions) -> dict[str, Any]:
         raise_problems(*tables)
         raise InputError(f"region.exclude leaves no row of {schools.path}.")
     panel, has_zones = Panel.of(schools, names), communities is not None and "school" in communities
+    panel.note_closed(schools)
     values = _values(schools, [*OF_SCHOOLS, *(() if has_zones else OF_COMMUNITIES)], panel.latest)
     values["quality"], scale = _scores(schools, files, panel, values.get("enrollment"))
     values |= _other_shares(schools, files)
@@ -257,6 +258,7 @@ def _joined(
     kept = set(wanted)
     table.keep([key_.casefold() in kept for key_ in keys])
     theirs = Panel.of(table, [key_ for key_ in keys if key_.casefold() in kept])
+    theirs.note_closed(table)
     place = {name.casefold(): at for at, name in enumerate(theirs.places)}
     order = np.array([place.get(name or "", -1) for name in wanted])
     values = _values(table, [*OF_SCHOOLS, *OF_COMMUNITIES], theirs.latest)

@@ -32,14 +32,19 @@ class Panel(NamedTuple):
             )
         rows = np.full((len(all_years), len(first)), -1)
         rows[row, [place[name.casefold()] for name in names]] = np.arange(len(names))
-        panel = cls(list(first.values()), all_years.tolist(), rows)
-        if closed := [name for name, last in zip(panel.places, rows[-1], strict=True) if last < 0]:
+        return cls(list(first.values()), all_years.tolist(), rows)
+
+    def absent_in(self, at: int) -> list[str]:
+        """The places that have no row in `years[at]`."""
+        return [name for name, row in zip(self.places, self.rows[at], strict=True) if row < 0]
+
+    def note_closed(self, table: Table) -> None:
+        if closed := self.absent_in(-1):
             table.note(
-                f"there is no row in {all_years[-1]} for {listed(closed)}, so each stays with the pupils "
+                f"there is no row in {self.years[-1]} for {listed(closed)}, so each stays with the pupils "
                 "and money of its last year. If one has closed and its pupils are counted elsewhere, list "
                 "it in region.exclude."
             )
-        return panel
 
     @property
     def latest(self) -> np.ndarray:
