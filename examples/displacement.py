@@ -44,7 +44,7 @@ plans = {"A plan that ignores sorting": plan(blind), "A plan that knows of it": 
 
 
 def story(tilts):
-    """By year and school: the quality, where the poorest pupils are, and prices. Then the quality they get."""
+    """By year and school: quality, where the poorest pupils are, and prices. Then the quality they get."""
     years = play(real, tilts)[1]
     keys = "quality", "enrollment", "poor", "prices"
     quality, pupils, poor, prices = (torch.cat([seen[key] for seen in years]) for key in keys)
@@ -59,9 +59,7 @@ first = real.reset([EPISODE], seed=1)[1]["schools"][0]
 by_amenity = first[:, real.feature_names.index("amenity")].argsort()
 for column, (title, tilts) in zip(panels.T, plans.items(), strict=True):
     quality, where_poor, prices, access = story(tilts)
-    print(
-        f"{title} gives the poorest quarter a quality of {access:.2f}, against {usual:.2f} as usual"
-    )
+    print(f"{title} gives the poorest quarter a quality of {access:.2f}, against {usual:.2f} as usual")
     maps = {
         "School quality": (quality, 0.2, 0.8),
         "Share of the poorest\npupils who go there": (where_poor, 0, 0.6),
