@@ -104,8 +104,11 @@ def test_every_route_pays_the_same_to_the_dollar_or_all_refuse(is_state, browser
         if case % 4 == 0:
             (region := tmp_path / f"region {case}").mkdir()
             total = draw_region(draw, region, is_state)
-        (law := tmp_path / f"{case}.toml").write_text(draw_law(draw))
-        budget, out = round(total * draw.choice([0.85, 0.995, 1.04, 1.12])), tmp_path / str(case)
+        text, change = draw_law(draw), draw.choice([0.85, 0.995, 1.04, 1.12])
+        while case == 0 and "max_loss" not in text:  # so that some guarantee meets a cut that breaks it
+            text = draw_law(draw)
+        (law := tmp_path / f"{case}.toml").write_text(text)
+        budget, out = round(total * (0.85 if case == 0 else change)), tmp_path / str(case)
         scenario = load_scenario(region / "anchored.toml", {"government.budget": budget})
         model = torchedu.Model.build(scenario, dtype=torch.float64)
         flags = ["--scenario", region / "anchored.toml", "--policy", law, "--budget", budget, "--out", out]

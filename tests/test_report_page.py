@@ -40,6 +40,8 @@ def region(tmp_path_factory):
         columns |= {
             title: [row[title] for row in rows[:8]] for title in list(rows[0])[1:] if title != "pupils"
         }
+    for title in ("adequacy_target", "final_resources", "base_minimum"):  # Illinois', at these towns' size
+        columns[title] = [float(cell) / 100 for cell in columns[title]]
     path = write_towns(tmp_path_factory.mktemp("odd"), **columns | {"name": NAMES})
     anchored = solve_anchor(torchedu.load_scenario(path), "cpu")
     return torchedu.load_scenario(anchored, {"government.budget": BUDGET})
@@ -149,7 +151,7 @@ def test_the_keyboard_moves_saves_and_resets(page, region):
     saved, deadline = page.downloads / "formula.toml", time.monotonic() + 30
     while not saved.exists() and time.monotonic() < deadline:
         time.sleep(0.05)
-    assert "# a poor pupil counts" in saved.read_text()
+    assert "# set each year to spend the budget" in saved.read_text()
     assert np.abs(policy_of(region, saved)[1].first_year().amounts - moved).max() <= 0.501
 
 
