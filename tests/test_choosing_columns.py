@@ -131,7 +131,8 @@ def test_values_decide_between_headers(tmp_path, columns, expected):
     ],
 )
 def test_no_guess_is_better_than_a_wrong_one(tmp_path, capsys, columns, missing):
-    assert started(tmp_path, {"School": NAMES} | columns) is None
+    region = started(tmp_path, {"School": NAMES} | columns)
+    assert not region.has_scores if missing == "a score" else region is None
     assert f"looks like {missing}" in said(capsys)
 
 
@@ -141,7 +142,7 @@ def test_a_refusal_shows_the_flag_and_values_and_the_flag_settles_it(tmp_path, c
     refusal = said(capsys)
     assert "--column enrollment=HEADER" in refusal and "'n24' (1400, 900, 3200)" in refusal
     region = started(tmp_path, table, flags=["--column", "enrollment=n24", "--column", "quality=pp_all"])
-    assert list(region.enrollment) == PUPILS and said(capsys).count("No column for") == 4
+    assert list(region.enrollment) == PUPILS and said(capsys).count("No column looks like") == 3
 
 
 def test_two_tables_join_on_a_code_that_has_lost_its_leading_zero(tmp_path):
@@ -161,11 +162,14 @@ def test_the_long_form_reads_like_the_wide(tmp_path):
     assert (list(region.enrollment), list(region.spending), region.quality[0]) == (PUPILS, SPENDING, 0.71)
 
 
-def test_schools_that_opened_or_closed_stay(tmp_path):
+def test_a_school_that_opened_stays_and_init_leaves_out_one_that_closed(tmp_path):
     table = {title: cells[1:] + cells[:-1] for title, cells in PLAIN.items()} | {
         "Year": [2022] * 7 + [2023] * 7
     }
-    region = started(tmp_path, table)
+    assert [tuple(dict(place).values()) for place in started(tmp_path, table).excluded] == [
+        ("Hazel", 1800, "no pupils in 2023")
+    ]
+    region = load_scenario(tmp_path / "new" / "scenario.toml", {"region.exclude": []}).region
     assert dict(zip(region.school_names, region.enrollment, strict=True)) == dict(
         zip(NAMES, PUPILS, strict=True)
     )
@@ -345,11 +349,11 @@ def test_columns_are_judged_by_the_files_own_decimal_mark(tmp_path):
 
 
 @pytest.mark.parametrize(("header", "is_shown"), [("pp_all", True), ("Limited English %", False)])
-def test_a_refusal_shows_a_likely_columns_values_unless_its_header_plainly_rules_it_out(
+def test_init_shows_a_likely_scores_values_unless_its_header_plainly_rules_it_out(
     tmp_path, capsys, header, is_shown
 ):
-    assert started(tmp_path, {"School": NAMES, "Enrollment": PUPILS, header: PERCENTS}) is None
-    assert (f"'{header}' (31.4, 22.0, 52.8)" in said(capsys)) == is_shown
+    assert not started(tmp_path, {"School": NAMES, "Enrollment": PUPILS, header: PERCENTS}).has_scores
+    assert (f"'{header}' (31.4, 22.0, 52.8)" in said(capsys).split("looks like a score")[1]) == is_shown
 
 
 def test_a_row_for_each_subgroup_is_not_silently_a_place_of_its_own(tmp_path, capsys):

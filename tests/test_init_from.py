@@ -185,7 +185,7 @@ def test_an_agencys_table_goes_from_init_to_a_plan_unedited(tmp_path, tables, ex
     assert Formula.load(run.folder / "formula.toml").weights["need"] > 0.1
 
 
-def test_init_names_both_of_two_candidates_and_refuses_a_table_without_scores(tmp_path, capsys):
+def test_init_names_both_of_two_candidates_and_says_when_a_table_has_no_scores(tmp_path, capsys):
     path = write(
         tmp_path / "t.csv",
         [["School", "Maths score", "Reading score", "Pupils"], ["A", 40, 50, 300], ["B", 70, 60, 200]],
@@ -197,6 +197,6 @@ def test_init_names_both_of_two_candidates_and_refuses_a_table_without_scores(tm
         in (tmp_path / "d/scenario.toml").read_text()
     )
     assert (
-        cli("init", tmp_path / "e", "--from", write(path, NCES)) == 2
-        and "looks like a score" in capsys.readouterr().err
+        cli("init", tmp_path / "e", "--from", write(path, NCES)) == 0
+        and "looks like a score" in capsys.readouterr().out
     )

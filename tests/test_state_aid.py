@@ -184,7 +184,7 @@ def test_history_gives_the_regions_trend_and_a_third_of_a_towns_own(tmp_path):
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"aid": [30e6, *AID[1:]]}, "'Ash' has aid of 30,000,000, above its spending of 20,720,000"),
+        ({"aid": 10 * AID}, "'Ash' has aid of 39,000,000, above its spending of 20,720,000"),
         ({"tax_base": [*TOWNS["tax_base"][:7], 0]}, "'Hazel' has a tax base of 0"),
         ({"aid": (AID / PUPILS).round()}, "'Ash' has aid of only 2,786 in all.*aid_per_pupil"),
         (

@@ -202,7 +202,7 @@ def test_an_ambiguous_number_is_asked_about(tmp_path):
         ("communities", "43000", "43k", "row 3, column 'income': '43k' is not a number"),
         ("communities", "43000", "43,000", "row 3: there are 7 cells under 6 headers"),
         ("communities", "-0.25", '"0,25"', "row 3, column 'amenity'.*decimal mark"),
-        ("schools", "quality", "qualty", "no column 'quality'.*Did you mean 'qualty'"),
+        ("schools", "name", "nmae", "no column 'name'.*Did you mean 'nmae'"),
         ("communities", "amenity", "Price", "'price' appears twice"),
         ("communities", "NA,", "Total,", "summary row"),
         ("schools", "11000", "11000\nWest,50,,1", "row 4, column 'name': 'West' has no community"),

@@ -124,6 +124,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--where", action="append", metavar="COLUMN=VALUE", help="keep the rows that match; repeatable"
         )
+        command.add_argument(
+            "--exclude", action="append", default=[], metavar="NAME", help="leave out a place; repeatable"
+        )
 
     def add_effort(command: argparse.ArgumentParser) -> None:
         command.add_argument("--episodes", type=_count, help="to score each cell on (default: 100)")
@@ -149,9 +152,6 @@ def _parser() -> argparse.ArgumentParser:
     add_budget(pay)
     add_by(pay)
     pay.add_argument("--year", type=int, help="in a table of several years (default: the last)")
-    pay.add_argument(
-        "--exclude", action="append", default=[], metavar="NAME", help="leave out a place; repeatable"
-    )
     add_column(pay)
 
     report = add(
@@ -300,6 +300,7 @@ def _parser() -> argparse.ArgumentParser:
         "--set", action="append", default=[], metavar="K=V", help="files.encoding, decimal or sheet"
     )
     init.add_argument("--state", action="store_true", help="a made-up state with aid and local taxes")
+    init.add_argument("--overwrite", action="store_true", help="replace the files in DIR")
     add_column(init)
     init.set_defaults(module="starting")
 

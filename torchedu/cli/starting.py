@@ -14,6 +14,7 @@ from torchedu.cli.console import say, say_command
 from torchedu.errors import DataWarning, InputError, listed
 from torchedu.scenario.aid import doubts_about_money
 from torchedu.scenario.loading import FORMAT_VERSION, load_scenario
+from torchedu.scenario.places import MAX_COMMUNITIES
 from torchedu.scenario.readers.columns import AMOUNTS
 from torchedu.scenario.readers.region import COLUMNS
 from torchedu.support.fields import validate
@@ -25,15 +26,16 @@ from torchedu.tables.text import FileOptions
 _DISTRICT = ("scenario.toml", "schools.csv", "communities.csv", "map.geojson")
 _STATE = ("state/scenario.toml", "state/districts.csv", "state/map.geojson")
 _WITHOUT = {
-    "spending": "every pupil is taken to get the same today, so changes are not from your real budgets",
-    "need": "poverty is guessed from incomes, so a weight on need rests on that guess",
+    "spending": "every pupil is taken to get the same today, and changes are not from your real budgets",
+    "need": "poverty is guessed from incomes or house prices, and without those it is left out",
     "aid": "all the money is one pool that a plan may split anew",
-    "tax_base": "local taxes are not modelled, and all the money is one pool",
+    "tax_base": "reports give no tax rates or house prices",
+    "quality": "reports give only changes in scores",
 }
 _POOLED = [
     "# CHECK: do these places raise their own money? As it stands, all their spending is one pool, which",
     "# suits the schools of one district. For a state, a plan would then move local taxes between towns.",
-    "# Give the columns `aid` and `tax_base`, and it allocates only the state's aid.",
+    "# Give the column `aid`, and it allocates only the state's aid.",
 ]
 
 
@@ -43,21 +45,31 @@ def run_init(arguments: Namespace) -> None:
         raise InputError(
             "init takes one or two tables with --from, and only files.* keys for them with --set."
         )
-    if (arguments.state and tables) or ((arguments.column or arguments.where) and not tables):
+    has_table_flags = arguments.column or arguments.where or arguments.exclude
+    if (arguments.state and tables) or (has_table_flags and not tables):
         raise InputError(
-            "--state makes up its own table. --column and --where are for one given with --from."
+            "--state makes up its own table. --column, --where and --exclude are for one given with --from."
         )
     files = {Path(name).name: _starter(name) for name in (_STATE if arguments.state else _DISTRICT)}
     if tables:
         keys = {key.removeprefix("files."): value for key, value in settings.items()}
         reading = validate(FileOptions, keys | options.given(arguments, "where"), "files")
-        proposal = propose(tables, reading, options.columns(arguments), ("name", "quality", "enrollment"))
-        files = {
-            "scenario.toml": _scenario_for(proposal, folder, reading, options.columns(arguments)).encode()
-        }
+        given = options.columns(arguments)
+        proposal = propose(tables, reading, given, ("name", "enrollment"), most_sheets=2)
+        places = len(set(proposal.chosen["name"].cells))
+        if places > MAX_COMMUNITIES and "level" not in proposal.chosen:
+            raise InputError(
+                f"{tables[0]} has {places:,} places, and a region has at most {MAX_COMMUNITIES:,}. Keep one "
+                f"state's rows with --where COLUMN=VALUE. The headers are "
+                f"{listed(proposal.tables[0].header.listed(), 12)}."
+            )
+        proposal.incomplete.update(dict.fromkeys(arguments.exclude, "by --exclude"))
+        files = {"scenario.toml": _scenario_for(proposal, folder, reading, given).encode()}
     for name in files:
-        if (folder / name).exists():
-            raise InputError(f"{folder / name} already exists. Use another folder.")
+        if (folder / name).exists() and not arguments.overwrite:
+            raise InputError(
+                f"{folder / name} already exists. Use --overwrite to replace it, or another folder."
+            )
     for name, content in files.items():
         write_atomically(folder / name, content)
     path = folder / "scenario.toml"
@@ -68,7 +80,8 @@ def run_init(arguments: Namespace) -> None:
         except InputError as error:
             raise InputError(f"Wrote {path}, but it does not load yet. {error}") from None
     advice = (
-        "Check that it has understood your table, then:"
+        "Check that it has understood your table. If not, edit that file, or run init again with the flags "
+        "above and --overwrite. Then:"
         if tables
         else "Put in your own figures, or go straight on:"
     )
@@ -86,25 +99,28 @@ def _warn(message: str) -> None:
 
 def _scenario_for(proposal: Proposal, folder: Path, reading: FileOptions, given: dict[str, str]) -> str:
     """The proposed region, then the other sections of the starter that is most like it."""
-    has_aid = {"aid", "tax_base"} <= proposal.chosen.keys()
+    has_aid = "aid" in proposal.chosen and bool({"spending", "levy"} & proposal.chosen.keys())
     lines = ["# Proposed from your table's headers and values. Check each line, above all any marked CHECK."]
     lines += [f"format_version = {FORMAT_VERSION}", "", *_POOLED * (not has_aid), "[region]"]
     for name, table in zip(("schools", "communities"), proposal.tables, strict=False):
         lines.append(f"{name} = {_toml(_as_seen_from(folder, table.path))}")
         for note in table.notes:
             _warn(note)
-    lines.append(_scale(proposal.chosen["quality"]))
+    if "quality" in proposal.chosen:
+        lines.append(_scale(proposal.chosen["quality"]))
+    if "aid" in proposal.chosen and not has_aid:
+        lines.append("pooled = true  # CHECK: what aid does cannot be told without spending or a levy")
+        _warn("There is aid, but no spending or levy, so the aid is not modelled. `torchedu pay` can use it.")
     lines += [
         '# currency = "$"  # the sign that reports give money',
         "# enrollment_trend = -0.01  # the yearly change in pupils, or a column's header",
     ]
-    if proposal.exclude:
-        lines += [
-            "exclude = [",
-            *(f"    {_toml(name)},  # {why}" for name, why in proposal.exclude.items()),
-            "]",
-        ]
-        _warn(f"These rows are left out, under region.exclude: {listed(list(proposal.exclude))}.")
+    if excluded := proposal.not_places | proposal.incomplete:
+        reasons = (f"    {_toml(name)},  # {_toml(why)[1:-1]}" for name, why in excluded.items())
+        lines += ["exclude = [", *reasons, "]"]
+        for why in dict.fromkeys(excluded.values()):
+            names = [name for name in excluded if excluded[name] == why]
+            _warn(f"These rows are left out, under region.exclude: {listed(names)} ({why}).")
     lines += ["", "[region.columns]"]
     for name in (name for name in COLUMNS if name in proposal.columns):
         title = proposal.columns[name]
@@ -123,12 +139,14 @@ def _scenario_for(proposal: Proposal, folder: Path, reading: FileOptions, given:
             _warn(f"By its header, '{proposal.columns[name]}' is multiplied by {unit:,}; see region.units.")
             lines.append(f"{name} = {unit}")
     for role, consequence in _WITHOUT.items():
-        if role not in proposal.chosen:
-            say(
-                f"No column for {ROLES[role].meaning} was found: {consequence}. If there is one, give "
-                f"--column {role}=HEADER."
-            )
-    if keys := reading.model_dump(exclude_none=True):
+        if role not in proposal.chosen and (has_aid or role != "tax_base"):
+            hint = f"If one is, give it as --column {role}=HEADER."
+            hint = proposal.hint(role) if role in ("quality", "spending") else hint
+            say(f"No column looks like {ROLES[role].meaning}, so {consequence}. {hint}")
+    keys, sheets = reading.model_dump(exclude_none=True), [table.sheet for table in proposal.tables]
+    if any(sheets):
+        keys["sheet"] = sheets if len(sheets) > 1 else sheets[0]
+    if keys:
         lines += ["", "[files]", *(f"{name} = {_toml(value)}" for name, value in keys.items())]
     starter = _starter((_STATE if has_aid else _DISTRICT)[0]).decode()
     return "\n".join(lines) + "\n\n" + starter[starter.index("[households]") :]

@@ -35,6 +35,8 @@ def answer_aid(
     base, user_cost = last.next_base, p.scenario.region.user_cost
     spending = spending_from(p, aid, pupils, base, least_levy)
     levy = (spending - aid - p.other_money).clamp_min(0)
+    if not p.scenario.has_tax_rates:  # no tax bill is known, so none reaches house prices
+        return last._replace(spending=spending, levy=levy)
 
     # b = v (E - U) H0 / V0 - (L H / V - L0 H0 / V0): spending valued, less the rise in the tax bill.
     valued = (p.spending_value * (spending - _cost_of_today(p, pupils)) + p.initial_levy) / p.initial_tax_base

@@ -206,10 +206,10 @@ def series(p: Parameters, outcome: Outcome) -> dict[str, Tensor]:
         "prices": outcome.sorting.prices,
         "quartile_access": year.quartile_access,
         **({} if schools.need is None else {"need": schools.need}),
+        **({} if taxes is None else {"spending": taxes.spending, "levy": taxes.levy}),
         **(
-            {}
-            if taxes is None
-            else {"spending": taxes.spending, "levy": taxes.levy, "tax_base": taxes.tax_base}
+            {"tax_base": taxes.tax_base, "tax_rate": taxes.levy / taxes.tax_base}
+            if taxes is not None and p.scenario.has_tax_rates
+            else {}
         ),
-        **({} if taxes is None else {"tax_rate": taxes.levy / taxes.tax_base}),
     }

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchedu.scenario.aid import ROUNDING
+from torchedu.scenario.aid import Accounts
 from torchedu.scenario.gaps import fill_gaps
 from torchedu.scenario.household_types import joint_shares, traits_given_income, type_table
 from torchedu.scenario.schema import UNCERTAIN_KEYS, Scenario
@@ -64,7 +64,7 @@ class Parameters(NamedTuple):
 
     # Today in an aid region, where `initial_funding` is the aid, and otherwise zeros.
     initial_levy: Tensor  # [B, K] L0
-    initial_tax_base: Tensor  # [B, K] V0
+    initial_tax_base: Tensor  # [B, K] V0; ones if the table gives none
     other_money: Tensor  # [B, K] O
 
     district: Tensor  # [M] long: each community's school
@@ -166,12 +166,14 @@ def _places(scenario: Scenario) -> dict[str, Any]:
     spending = today.spending * np.array(region.enrollment)
     places |= {"initial_funding": spending, "usual_enrollment": np.round(np.array(region.enrollment))}
     if region.has_aid:
-        local = (spending - scenario.current_funding).clip(0)
-        levy = local if region.levy is None else np.array(region.levy)
-        # An excess that is only rounding comes off the levy. A larger one is a surplus: negative other money.
-        levy = np.where(levy + scenario.current_funding > ROUNDING * spending, levy, np.minimum(levy, local))
-        places |= {"initial_funding": scenario.current_funding, "initial_tax_base": np.array(region.tax_base)}
-        places |= {"initial_levy": levy, "other_money": local - levy}
+        _, aid, levy, other = Accounts.of(region)
+        base = by_school + 1 if region.tax_base is None else np.array(region.tax_base)
+        places |= {
+            "initial_funding": aid,
+            "initial_levy": levy,
+            "other_money": other,
+            "initial_tax_base": base,
+        }
     return places | {
         "amenity_gradient": scenario.anchor.amenity_gradient,
         "initial_quality": today.quality,

@@ -48,7 +48,7 @@ class FormulaPolicy(Acting):
         self.terms = nn.Parameter(torch.tensor(terms, dtype=torch.float64, device=model.device))
         self.columns = todays_columns(model)
         live = ["pupils", "last", "last_pupils", "year", *["need"] * scenario.anchored]
-        live += ["tax_base"] * scenario.is_aid_region
+        live += ["tax_base"] * scenario.has_tax_rates
         self.live = [name for name in live if name in self.parsed.inputs()]
         inputs = bind(self.parsed, scenario.region.school_names, self.columns, live, _ADVICE)
         self.table = TensorFormula(self.parsed, inputs, model.device)
@@ -67,10 +67,7 @@ class FormulaPolicy(Acting):
             self.parsed.solves
         )
         if REQUIRES in self.parsed.steps and not scenario.is_aid_region:
-            message = (
-                "The formula's `requires` has no effect, as this is no anchored region with aid and a tax "
-                "base."
-            )
+            message = "The formula's `requires` has no effect, as this is no anchored region with aid."
             warnings.warn(message, DataWarning, stacklevel=2)
 
     def act(self, observation: Observation) -> Tensor:
@@ -143,8 +140,9 @@ def todays_columns(model: Model) -> dict[str, Cells]:
     own |= {identifier(name): shares for name, shares in region.shares.items()}
     columns = {name: cells for name, cells in own.items() if cells is not None} | region.table
     need, today = model.today(model.parameters).need, _todays_money(scenario)
-    pupils = None if region.enrollment is None else fill_gaps(region).enrollment
-    spending = today if pupils is None or region.spending is None else fill_gaps(region).spending * pupils
+    filled = fill_gaps(region)
+    pupils = None if region.enrollment is None else filled.enrollment
+    spending = today if pupils is None or region.spending is None else filled.spending * pupils
     # As in `pay`, a column of that very name comes first.
     money = {
         name: x for name, x in {"today": today, "today_spending": spending}.items() if name not in columns

@@ -39,7 +39,10 @@ FORMAT_VERSION = 4
 # The settings that PPO had no choice of before format 4.
 EARLIER_PPO = {"simulator": "sampled", "school_rewards": False}
 # PPO reads none of these, but for the last in an anchored region. An earlier release stored others.
-_UNREAD = ("region.table", "region.currency", "region.unscored", "households.capitalisation")
+_UNREAD = (
+    *(f"region.{key}" for key in ("table", "currency", "unscored", "excluded")),
+    "households.capitalisation",
+)
 
 
 def versions() -> dict[str, str]:

@@ -38,7 +38,8 @@ def opening(scenario: Scenario, effects: Effects, against: str, least_levy: np.n
     money, scores = Money.of(scenario), words.scores(scenario, effects)
     (aid, spending, levy), poor = effects.changes["money"].central, effects.changes["groups"].central[0]
     costs_more = aid > words.ROUNDING * effects.long_run["funding"].sum()
-    if costs_more and poor > 0:
+    knows_need = scenario.region.tells_poor_from_rich
+    if costs_more and poor > 0 and knows_need:
         scores += f" Each point that poor pupils gain costs the state {money.rough(aid / poor)} a year."
     flows = (
         f"In the long run, schools' spending changes by {money.rough(spending, True)} a year, and local "
@@ -52,16 +53,16 @@ def opening(scenario: Scenario, effects: Effects, against: str, least_levy: np.n
             "local tax cuts."
         )
     first = f"{words.cost(scenario, effects, against)} {words.who_gains(scenario, effects)}"
-    if (share := share_of_new_money(effects)) is not None:
+    if knows_need and (share := share_of_new_money(effects)) is not None:
         first += f" The quarter of pupils in the neediest districts gets {share:.0%} of the increases."
-    return [first, scores, flows, _homes_and_rates(scenario, effects)]
+    return [first, scores, flows, *([_homes_and_rates(scenario, effects)] if scenario.has_tax_rates else [])]
 
 
 def _required_levies(money: Money, effects: Effects, least_levy: np.ndarray | None) -> str:
     """Where a levy is forced up, the rise in spending is not all the aid's doing."""
     if least_levy is None:
         return ""
-    rises = least_levy - effects.today["tax_rate"] * effects.today["tax_base"]
+    rises = least_levy - effects.today["levy"]
     return (
         " That includes the least levy which the formula requires. It is above the present levy in "
         f"{(rises > 0.5).sum():,} of the districts, by {money.rough(rises.clip(0).sum())} a year in all."
@@ -138,6 +139,8 @@ def house_values(scenario: Scenario, effects: Effects) -> Section:
         text += (
             f" Across districts, {money.sign}1 more yearly aid adds {money.sign}{slope:.1f} to the tax base."
         )
+    if not scenario.region.tells_poor_from_rich:
+        return Section("Who gets the gain in house values", text)
     header = ["Homes lived in by", "Where prices rise", "Range", "Where they lag", "Range"]
     return Section("Who gets the gain in house values", text, Table(header, rows))
 

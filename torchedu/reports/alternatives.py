@@ -26,6 +26,8 @@ from torchedu.studies.trade_off import NEED_WEIGHT, trade_off
 def need_trade_off(model: Model, policy: FormulaPolicy | None, effects: Effects) -> Section | None:
     if policy is None or NEED_WEIGHT not in policy.parsed.ranges() or not policy.parsed.solves:
         return None
+    if not (model.scenario.region.has_scores and model.scenario.region.tells_poor_from_rich):
+        return None
     try:
         curve, own = trade_off(model, policy.formula, effects.baseline[-1]), model.inequality_aversion
     except InputError:  # some weight cannot be paid

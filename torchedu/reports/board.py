@@ -19,6 +19,7 @@ from torchedu.reports.options import Option, opening, side_by_side
 from torchedu.reports.page import Section, write_page
 from torchedu.reports.tables import Money, Table
 from torchedu.scenario.loading import ScenarioSource
+from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
 from torchedu.studies.effects import GROUPS, Comparison, Effects
 from torchedu.studies.equity import equity_measures
@@ -88,6 +89,7 @@ def write_board_report(
     totals = {} if groups is None else groups.totals(effects.first_year["funding"], effects.today["funding"])
     paragraphs = opening(model, options, label)
     weighted = next((option.formula for option in options if option.formula), None)
+    has_levels = scenario.region.has_scores and scenario.region.tells_poor_from_rich
     sections = [
         side_by_side(scenario, options, label),
         explorer(scenario, options, label),
@@ -103,20 +105,20 @@ def write_board_report(
         _winners(model, effects, before),
         groups and Section(f"The first year, by {by}", table=groups.table(totals, Money.of(scenario))),
         _maps(model, effects),
-        aid.house_values(scenario, effects) if is_aid else None,
+        aid.house_values(scenario, effects) if scenario.has_tax_rates else None,
         _moving(model, effects),
-        _equity(effects, before),
+        _equity(scenario, effects, before),
         alternatives.other_plans(first.formula, first.manifest),
         alternatives.near_equal(first.manifest),
         *report.grounds(scenario),
-        *([] if evaluation is None else report.for_researchers(evaluation)),
+        *(report.for_researchers(evaluation) if evaluation is not None and has_levels else []),
     ]
     kind = f"{'aid' if is_aid else 'funding'} {'formula' if first.formula else 'plan'}"
     title = f"What this {kind} would do for {model.num_schools:,} {words.places(scenario)}"
     cautions = [aid.WHO_PAYS] * is_aid + report.cautions(scenario)
     write_page(Path(path), title, paragraphs, [section for section in sections if section], cautions)
     if workbook is not None:
-        budgets = {option.name: budget_columns(option.effects, before) for option in options}
+        budgets = {option.name: budget_columns(scenario, option.effects, before) for option in options}
         payroll = next((option.formula.first_year() for option in options if option.formula), None)
         write_workbook(Path(workbook), scenario, budgets, payroll, groups and (groups, totals))
     return paragraphs
@@ -165,6 +167,8 @@ def _headline(model: Model, effects: Effects, against: str) -> Section:
         "Today": [points.level(score) for score in effects.today["groups"]],
         "Change": [points.change(value, finer=True) for value in change.central],
     }
+    if not scenario.region.has_scores:
+        del columns["Today"]
     text = (
         f"Each pupil counts with the score of their school, {model.horizon} years from now, against funding "
         f"as {against}."
@@ -175,15 +179,16 @@ def _headline(model: Model, effects: Effects, against: str) -> Section:
         ]
         text += f" One standard deviation between pupils is about {points.level(deviation)} points"
         text += "." if scenario.region.score_deviation else ", if the score is a pass rate."
+    elif not scenario.region.has_scores:
+        text += " The table gives no scores, so these are points of a typical pass rate."
     else:
         text += " For effects in standard deviations, set region.score_deviation."
     if scenario.uncertainty:
         columns["Range"] = [points.span(*ends) for ends in zip(change.low, change.high, strict=True)]
         columns["Depends most on"] = list(map(words.assumption, change.drivers))
         text += " The range takes the uncertain assumptions to their ends, together."
-    return Section(
-        "The effect on scores", text, Table(list(columns), list(zip(*columns.values(), strict=True)))
-    )
+    rows = [[column[index] for column in columns.values()] for index in words.groups(scenario)]
+    return Section("The effect on scores", text, Table(list(columns), rows))
 
 
 def _winners(model: Model, effects: Effects, before: str) -> Section:
@@ -195,9 +200,10 @@ def _winners(model: Model, effects: Effects, before: str) -> Section:
     if model.scenario.is_aid_region:
         text = (
             "Money is for a year, at today's prices. Aid and its totals are for year 0, the first budget. "
-            f"The changes in spending, scores, tax rates and prices are for year {model.horizon - 1}. A tax "
-            "rate is the school levy over the tax base, and a mill is a thousandth."
+            f"The other changes are for year {model.horizon - 1}."
         )
+    if model.scenario.has_tax_rates:
+        text += " A tax rate is the school levy over the tax base, and a mill is a thousandth."
     if model.scenario.is_aid_region or model.scenario.region.unscored:
         text += f" {words.marks(model.scenario)}"
     if effects.collisions:
@@ -205,7 +211,11 @@ def _winners(model: Model, effects: Effects, before: str) -> Section:
             f" The floor, the cap and the largest yearly cut cannot all hold in {effects.collisions} of "
             f"{model.horizon} years; the cap gives way first, then the cut."
         )
-    return Section("Winners and losers", text, winners_table(model.scenario, budget_columns(effects, before)))
+    return Section(
+        "Winners and losers",
+        text,
+        winners_table(model.scenario, budget_columns(model.scenario, effects, before)),
+    )
 
 
 def _maps(model: Model, effects: Effects) -> Section | None:
@@ -215,21 +225,12 @@ def _maps(model: Model, effects: Effects) -> Section | None:
     zones, today, money = list(region.district), effects.today["per_pupil"], Money.of(model.scenario)
     if model.scenario.is_aid_region:
         change = (effects.first_year["per_pupil"] - today).round()
-        rates = 1000 * effects.changes["tax_rate"].central
-        maps = [
-            change_map(
-                region,
-                change[zones],
-                "Aid for each pupil, in the first year.",
-                lambda x: money.exact(x, True),
-            ),
-            change_map(
-                region,
-                rates[zones],
-                "School tax rates in the long run, in mills.",
-                lambda x: words.signed(x, ".1f"),
-            ),
-        ]
+        caption = "Aid for each pupil, in the first year."
+        maps = [change_map(region, change[zones], caption, lambda x: money.exact(x, True))]
+        if not model.scenario.has_tax_rates:
+            return Section("On the map", maps=maps)
+        rates, caption = effects.changes["tax_rate"].central, "School tax rates in the long run, in mills."
+        maps.append(change_map(region, 1000 * rates[zones], caption, lambda x: words.signed(x, ".1f")))
     else:
         change = effects.long_run["per_pupil"] / today.clip(1e-9) - 1
         maps = [
@@ -242,7 +243,9 @@ def _maps(model: Model, effects: Effects) -> Section | None:
     return Section("On the map", maps=maps)
 
 
-def _moving(model: Model, effects: Effects) -> Section:
+def _moving(model: Model, effects: Effects) -> Section | None:
+    if not (model.scenario.has_price_effects and model.scenario.region.tells_poor_from_rich):
+        return None
     points, groups = words.Points(model.scenario), effects.changes["groups"]
     held = [
         [
@@ -287,14 +290,15 @@ def _moving(model: Model, effects: Effects) -> Section:
     )
 
 
-def _equity(effects: Effects, before: str) -> Section:
+def _equity(scenario: Scenario, effects: Effects, before: str) -> Section:
     times = (effects.today, effects.first_year, effects.long_run)
     values = [
         equity_measures(time["spending"] / time["pupils"], time["pupils"], time["need"]) for time in times
     ]
-    rows = [
-        [label, *(f"{measures[name]:.2f}" for measures in values)] for name, (label, _) in _EQUITY.items()
-    ]
+    shown = {
+        name: x for name, x in _EQUITY.items() if name != "poor_ratio" or scenario.region.tells_poor_from_rich
+    }
+    rows = [[label, *(f"{measures[name]:.2f}" for measures in values)] for name, (label, _) in shown.items()]
     text = (
         "These are of all spending for a pupil. The last three measure sameness, so paying more for need "
         "on purpose makes them look less even."
@@ -303,5 +307,5 @@ def _equity(effects: Effects, before: str) -> Section:
         "Measures of funding equity",
         text,
         Table(["Measure", before.capitalize(), "Year 0", "Phased in"], rows),
-        facts=dict(_EQUITY.values()),
+        facts=dict(shown.values()),
     )

@@ -34,19 +34,28 @@ _STYLES = {
 }
 
 
-def budget_columns(effects: Effects, before: str = "today") -> list[BudgetColumn]:
+def budget_columns(scenario: Scenario, effects: Effects, before: str = "today") -> list[BudgetColumn]:
     today, first, last, changes = effects.today, effects.first_year, effects.long_run, effects.changes
     score = BudgetColumn(
         "Change in score",
         changes["quality"].central,
         "points" if np.abs(today["score"]).max() > 10 else "fine points",
     )
-    place = [BudgetColumn("Pupils", today["pupils"], "count"), BudgetColumn("Poor", today["need"], "share")]
+    place = [BudgetColumn("Pupils", today["pupils"], "count")]
+    if scenario.region.tells_poor_from_rich:
+        place.append(BudgetColumn("Poor", today["need"], "share"))
     totals = [
         BudgetColumn(f"Total, {before}", today["funding"]),
         BudgetColumn("Total, year 0", first["funding"]),
     ]
-    if "tax_rate" in changes:
+    if scenario.is_aid_region:
+        taxes = []
+        if scenario.has_tax_rates:
+            taxes = [
+                BudgetColumn("Tax rate in mills", 1000 * today["tax_rate"], "mills"),
+                BudgetColumn("Change in tax rate", 1000 * changes["tax_rate"].central, "points"),
+                BudgetColumn("Change in house prices", changes["school_prices"].central, "price"),
+            ]
         spending = (last["spending"] - effects.baseline[-1]["spending"]) / last["pupils"]
         return [
             *place,
@@ -54,9 +63,7 @@ def budget_columns(effects: Effects, before: str = "today") -> list[BudgetColumn
             BudgetColumn("Change in year 0", (first["per_pupil"] - today["per_pupil"]).round(), "gain"),
             BudgetColumn("Change in spending per pupil", spending.round(), "gain"),
             score,
-            BudgetColumn("Tax rate in mills", 1000 * today["tax_rate"], "mills"),
-            BudgetColumn("Change in tax rate", 1000 * changes["tax_rate"].central, "points"),
-            BudgetColumn("Change in house prices", changes["school_prices"].central, "price"),
+            *taxes,
             *totals,
         ]
     return [
@@ -83,7 +90,9 @@ def winners_table(scenario: Scenario, columns: Sequence[BudgetColumn]) -> Table:
         if column.kind in ("amount", "gain"):
             return money.exact(value, signed=column.kind == "gain")
         mark = words.FILLED * (
-            column.title == "Change in score" and region.school_names[index] in region.unscored
+            column.title == "Change in score"
+            and region.has_scores
+            and region.school_names[index] in region.unscored
         )
         return words.price(value) if column.kind == "price" else format(value, _STYLES[column.kind][0]) + mark
 
@@ -101,7 +110,8 @@ def write_workbook(
     grouped: tuple[Groups, Mapping[str, np.ndarray]] | None = None,
 ) -> None:
     """A sheet of the simulator's figures for each option, and then the live sheets of a formula."""
-    names, unscored = scenario.region.school_names, scenario.region.unscored
+    names = scenario.region.school_names
+    unscored = scenario.region.unscored if scenario.region.has_scores else ()
     with new_workbook(path) as book:
         for number, (option, columns) in enumerate(budgets.items(), 1):
             header = [words.places(scenario)[:-1].capitalize(), *(column.title for column in columns)]

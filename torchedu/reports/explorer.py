@@ -12,7 +12,7 @@ from torchedu.reports.options import Option
 from torchedu.reports.page import Section
 from torchedu.reports.tables import Money
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.response import LARGEST_ERROR, SHOWN, Response
+from torchedu.studies.response import LARGEST_ERROR, Response, shown_effects
 from torchedu.support.batching import map_tensors
 
 _EFFECTS = {"quality": "scores", "tax_rate": "tax rates", "school_prices": "house prices"}
@@ -40,6 +40,7 @@ class Explorer(NamedTuple):
     places: tuple[str, ...]
     effects: dict[str, str]
     has_map: bool
+    has_scores: bool
     marks: str
 
 
@@ -49,7 +50,7 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
     today = options[0].effects.today
     data = {
         "places": region.school_names,
-        "unscored": region.unscored,
+        "unscored": region.unscored if region.has_scores else (),
         "district": region.district,
         "noun": words.places(scenario),
         "currency": Money.of(scenario).sign,
@@ -57,9 +58,8 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
         "against": against,
         "largestPrice": words.LARGEST_PRICE_CHANGE,
         "before": _exact(today["funding"], scenario.current_funding),
-        "today": {
-            name: _short(today[name]) for name in ("pupils", "need", "score", "tax_rate") if name in today
-        },
+        "today": {name: _short(today[name]) for name in _known(scenario)},
+        "groups": [[index, label.lower()] for index, label in words.groups(scenario).items()],
         "years": years,
         "baseline": _short([baseline[year]["funding"] for year in years], 10),
         "options": [_option(scenario, option, years) for option in options],
@@ -69,11 +69,28 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
         for option in options
     ]
     text = json.dumps(data, separators=(",", ":"), allow_nan=False)
-    effects = {name: label for name, label in _EFFECTS.items() if name in options[0].effects.changes}
+    effects = {name: _EFFECTS[name] for name in shown_effects(scenario)}
     parts = Explorer(
-        controls, text, region.school_names, effects, region.outlines is not None, words.marks(scenario)
+        controls,
+        text,
+        region.school_names,
+        effects,
+        region.outlines is not None,
+        region.has_scores,
+        words.marks(scenario),
     )
     return Section("Try other values, and find a place", explorer=parts)
+
+
+def _known(scenario: Scenario) -> list[str]:
+    """The levels of a place that come from its table, and are no stand-ins."""
+    region = scenario.region
+    known = {
+        "need": region.tells_poor_from_rich,
+        "score": region.has_scores,
+        "tax_rate": scenario.has_tax_rates,
+    }
+    return ["pupils", *(name for name, is_known in known.items() if is_known)]
 
 
 def _exact(simulated: np.ndarray, written: list[float]) -> list[float]:
@@ -127,14 +144,14 @@ def _accuracy(option: Option) -> str:
 
 def _option(scenario: Scenario, option: Option, years: list[int]) -> dict[str, Any]:
     effects = option.effects
-    shown = {name: effects.changes[name] for name in SHOWN if name in effects.changes}
+    shown = {name: effects.changes[name] for name in shown_effects(scenario)}
     late = effects.long_run
     return {
         "name": option.name,
         "paths": {
             name: _short([effects.years[year][name] for year in years], 12 if name == "funding" else 6)
-            for name in ("funding", "pupils", "score", "tax_rate")
-            if name in late
+            for name in ("funding", *_known(scenario))
+            if name != "need"
         },
         "effects": {
             name: dict(zip(("value", "low", "high"), map(_short, effect[:3]), strict=True))

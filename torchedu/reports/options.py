@@ -13,7 +13,7 @@ from torchedu.reports.page import Section
 from torchedu.reports.tables import Money, Table
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
-from torchedu.studies.effects import GROUPS, Effects
+from torchedu.studies.effects import Effects
 from torchedu.studies.response import Response
 
 
@@ -96,15 +96,20 @@ def _figures(scenario: Scenario, effects: Effects) -> dict[str, str]:
         f"{places} that get less": f"{losses.sum():,}",
         "Changes for a pupil": " to ".join(money.exact(round(end), True) for end in (each.min(), each.max())),
     }
-    for index, label in enumerate(GROUPS.values()):
+    for index, label in words.groups(scenario).items():
         spread = f" ({points.span(groups.low[index], groups.high[index])})" * bool(scenario.uncertainty)
         figures[f"Scores of {label.lower()}"] = points.change(groups.central[index], finer=True) + spread
     if scenario.is_aid_region:
         share, (_, spending, levy) = aid.share_of_new_money(effects), effects.changes["money"].central
-        figures["The neediest quarter's share of the increases"] = "n/a" if share is None else f"{share:.0%}"
+        if scenario.region.tells_poor_from_rich:
+            figures["The neediest quarter's share of the increases"] = (
+                "n/a" if share is None else f"{share:.0%}"
+            )
         figures |= {
             "Spending by schools": money.rough(spending, True),
             "Local taxes": money.rough(levy, True),
         }
+    if not scenario.has_price_effects:
+        return figures
     prices = effects.changes["prices"].central
     return figures | {"House prices": f"{words.price(prices.min())} to {words.price(prices.max())}"}

@@ -12,7 +12,7 @@ from torchedu.formulas.payroll import gains_and_losses
 from torchedu.policies.formula import FormulaPolicy
 from torchedu.reports.tables import Money, format_amount
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.effects import Arrays, Effects
+from torchedu.studies.effects import GROUPS, Arrays, Effects
 
 ASSUMPTIONS = {
     "schools.money_effect": "how much money raises scores",
@@ -44,6 +44,12 @@ def places(scenario: Scenario) -> str:
     return "districts" if scenario.is_aid_region else "schools"
 
 
+def groups(scenario: Scenario) -> dict[int, str]:
+    """The index and label of each of `GROUPS` that the region has the data for."""
+    labels = dict(enumerate(GROUPS.values()))
+    return labels if scenario.region.tells_poor_from_rich else {2: labels[2]}
+
+
 def price(change: float) -> str:
     return signed(change, ".1%") + BEYOND * bool(abs(change) > LARGEST_PRICE_CHANGE)
 
@@ -53,13 +59,14 @@ def mills(change: float) -> str:
 
 
 def marks(scenario: Scenario) -> str:
-    filled = f" {FILLED} marks a score that is filled from need, as the table gives none." * bool(
-        scenario.region.unscored
-    )
-    return (
-        f"{BEYOND} marks a change in prices past {LARGEST_PRICE_CHANGE:.0%}, which is beyond the "
-        f"evidence.{filled}"
-    )
+    said = []
+    if scenario.has_price_effects:
+        said.append(
+            f"{BEYOND} marks a change in prices past {LARGEST_PRICE_CHANGE:.0%}, beyond the evidence."
+        )
+    if scenario.region.unscored and scenario.region.has_scores:
+        said.append(f"{FILLED} marks a score that is filled from need, as the table gives none.")
+    return " ".join(said)
 
 
 def beyond_the_evidence(scenario: Scenario, prices: np.ndarray) -> str:
@@ -123,7 +130,7 @@ def score_deviation(scenario: Scenario, effects: Effects) -> float | None:
     For a pass rate it is how fast the rate rises as a normal curve of pupils shifts past the pass mark.
     """
     region, normal = scenario.region, NormalDist()
-    if region.score_deviation or region.quality_scale not in ((0, 100), (0, 1)):
+    if region.score_deviation or not region.has_scores or region.quality_scale not in ((0, 100), (0, 1)):
         return region.score_deviation
     rates = (effects.today["score"] / region.score_scale[1]).clip(0.01, 0.99)
     densities = [normal.pdf(normal.inv_cdf(rate)) for rate in rates]
@@ -153,6 +160,9 @@ def scores(scenario: Scenario, effects: Effects) -> str:
         spread = f" ({points.span(change.low[index], change.high[index])})" * bool(scenario.uncertainty)
         return points.change(change.central[index]) + " points" * (index == 0) + spread
 
+    if not (scenario.region.has_scores and scenario.region.tells_poor_from_rich):
+        changes = (f"{effect(index)} for {label.lower()}" for index, label in groups(scenario).items())
+        return f"In the long run, scores change by {', '.join(changes)}."
     gap, narrowing = before[1] - before[0], change.central[0] - change.central[1]
     text = (
         f"In the long run, scores change by {effect(0)} for poor pupils, {effect(1)} for the others and "

@@ -14,7 +14,7 @@ from torchedu.reports.page import Picture, Section, export_pictures, write_page
 from torchedu.reports.verdict import ranking, verdict
 from torchedu.scenario.household_types import describe_types
 from torchedu.scenario.loading import scenario_toml
-from torchedu.scenario.schema import Scenario
+from torchedu.scenario.schema import Anchor, Scenario
 from torchedu.studies.evaluation import Evaluation, describe
 from torchedu.studies.fit import STILL_YEARS, format_error
 
@@ -46,6 +46,7 @@ _EVIDENCE_OF_AID = {
     ),
     "government.base_elasticity": ("Percent by which spending rises for 1% more tax base", ".2g", False),
 }
+_THROUGH_THE_BASE = ("households.spending_value", "government.base_elasticity")
 _SOLVED_BY = {"households.capitalisation": "quality_preference", "households.moving_share": "moving_cost"}
 _POOLED = (
     "All schools share one budget. Money raised locally, and where a budget comes from, are not modelled."
@@ -180,7 +181,7 @@ def _end_matter(evaluation: Evaluation) -> list[Section]:
 def cautions(scenario: Scenario) -> list[str]:
     """What a reader must know before trusting the answer."""
     if scenario.anchor is not None:
-        return list(scenario.anchor.warnings)
+        return [*_left_out(scenario), *scenario.anchor.warnings]
     if scenario.region.enrollment is None:
         return []
     return [
@@ -190,10 +191,30 @@ def cautions(scenario: Scenario) -> list[str]:
     ]
 
 
+def _left_out(scenario: Scenario) -> list[str]:
+    if not (places := scenario.region.excluded):
+        return []
+    pupils = sum(place.pupils for place in places)
+    return [
+        f"This report leaves out {len(places):,} of the table's places, with {pupils:,.0f} pupils. They are "
+        "listed under “Places that are left out”."
+    ]
+
+
 def grounds(scenario: Scenario) -> list[Section]:
-    """How well an anchored region held still, and what was assumed."""
-    if scenario.anchor is None:
-        return [Section("Notes on the tables", points=scenario.region.notes)] * bool(scenario.region.notes)
+    """What was left out of the tables, how well an anchored region held still, and what was assumed."""
+    sections = []
+    if places := scenario.region.excluded:
+        rows = [[p.name, f"{p.pupils:,.0f}" if p.pupils else "", p.reason or "by choice"] for p in places]
+        text = "The scenario's region.exclude names these. No figure in this report counts them."
+        sections.append(Section("Places that are left out", text, tables.Table(["", "Pupils", "Why"], rows)))
+    if scenario.anchor is not None:
+        return sections + _anchor_and_assumptions(scenario, scenario.anchor)
+    notes = scenario.region.notes
+    return [*sections, Section("Notes on the tables", points=notes)] if notes else sections
+
+
+def _anchor_and_assumptions(scenario: Scenario, anchor: Anchor) -> list[Section]:
     rows = [
         [
             _COLUMNS[column],
@@ -202,7 +223,7 @@ def grounds(scenario: Scenario) -> list[Section]:
             format_error(column, fit.worst_error),
             fit.measure,
         ]
-        for column, fit in scenario.anchor.fit.items()
+        for column, fit in anchor.fit.items()
         if column in _COLUMNS
     ]
     held = Section(
@@ -214,6 +235,8 @@ def grounds(scenario: Scenario) -> list[Section]:
     )
     span, values = abs(scenario.region.score_scale[1]), []
     described = _EVIDENCE | (_EVIDENCE_OF_AID if scenario.is_aid_region else {})
+    if not scenario.has_tax_rates:
+        described = {key: entry for key, entry in described.items() if key not in _THROUGH_THE_BASE}
     for key, (label, style, unit) in described.items():
         if key not in _SOLVED_BY or scenario.solves(_SOLVED_BY[key]):
             scale = span if unit else 1
@@ -224,8 +247,10 @@ def grounds(scenario: Scenario) -> list[Section]:
         for key, (low, high) in scenario.uncertainty.items()
         if key not in described
     ]
-    money = _OWN_TAXES.format(scenario.region.residential_share) if scenario.is_aid_region else _POOLED
-    points = [money, *_ALWAYS_ASSUMED, *scenario.anchor.assumptions, *scenario.region.notes]
+    money = "Each district sets its own levy." if scenario.is_aid_region else _POOLED
+    if scenario.has_tax_rates:
+        money = _OWN_TAXES.format(scenario.region.residential_share)
+    points = [money, *_ALWAYS_ASSUMED, *anchor.assumptions, *scenario.region.notes]
     return [
         held,
         Section("What the model assumes", table=tables.Table(["", "Value", "Range"], values), points=points),

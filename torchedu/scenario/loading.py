@@ -69,16 +69,21 @@ def load_scenario(source: ScenarioSource = "paper", overrides: Mapping[str, Any]
     `overrides` are relative to the working directory. A key that is set here is no longer drawn from its
     range in `[uncertainty]`, and {"uncertainty": {}} drops every range.
     """
+    version = FORMAT_VERSION
     if isinstance(source, Scenario):
         sections = _sections_of(source, keep_open=True)
     elif isinstance(source, str) and source in PRESETS:
         sections = {name: dict(keys) for name, keys in PRESETS[source].items()}
     elif isinstance(source, str | os.PathLike):
-        sections = _read_file(Path(source))
+        sections, version = _read_file(Path(source))
     else:
         raise InputError(f"A scenario should be a preset's name, a path or a Scenario (got {source!r:.60}).")
     _override(sections, overrides or {})
     scenario = _resolve(sections)
+    region = scenario.region
+    if version < 4 and region.aid is not None and region.tax_base is None and region.pooled is None:
+        # Until format 4, aid without a tax base made no aid region, and the file's budget is for a pool.
+        scenario = scenario.model_copy(update={"region": region.model_copy(update={"pooled": True})})
     check_aid(scenario.region)
     check_funding_limits(scenario)
     return scenario
@@ -162,7 +167,7 @@ def parse_value(text: str) -> Any:
         return text.strip()
 
 
-def _read_file(path: Path) -> Sections:
+def _read_file(path: Path) -> tuple[Sections, int]:
     if not path.is_file():
         raise InputError(
             f"Scenario '{path}' is neither a preset ({', '.join(PRESETS)}) nor a file."
@@ -199,7 +204,7 @@ def _read_file(path: Path) -> Sections:
         sections["region"] = merge_region({}, sections.get("region", {}))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return sections
+    return sections, version
 
 
 def _nest(flat: Mapping[str, Any]) -> Sections:

@@ -44,6 +44,14 @@ class History(Section):
         return {name: rows for name, rows in self if name != "years" and rows is not None}
 
 
+class Excluded(Section):
+    """A place that `region.exclude` left out."""
+
+    name: str
+    pupils: Number
+    reason: str
+
+
 class Region(Section):
     """Communities (M) and schools (K). The optional columns are observations of a real region."""
 
@@ -64,6 +72,7 @@ class Region(Section):
     aid: Prices | None = None  # these three are totals
     tax_base: Prices | None = None
     levy: Prices | None = None
+    pooled: bool | None = None  # true makes all the money one pool, even though there is a column of aid
     residential_share: Fraction = 0.7  # s
     enrollment_trend: Trend | tuple[Trend, ...] | None = None
     trend_half_life: Positive | None = None  # years, of a place's difference from the region's trend
@@ -76,6 +85,7 @@ class Region(Section):
     redraw: bool = False
     history: History | None = None
     outlines: tuple[tuple[Ring, ...], ...] | None = None  # each community's, from `region.map`
+    excluded: tuple[Excluded, ...] | None = None
     notes: tuple[str, ...] = ()  # what its owner was told as the tables were read
 
     @model_validator(mode="after")
@@ -143,7 +153,17 @@ class Region(Section):
     @property
     def has_aid(self) -> bool:
         """Whether its places raise their own money, so that a policy allocates only the state's aid."""
-        return self.aid is not None and self.tax_base is not None
+        return self.aid is not None and not self.pooled
+
+    @property
+    def has_scores(self) -> bool:
+        """If not, `quality` is a stand-in, and only changes in it mean anything."""
+        return len(self.unscored) < len(self.quality)
+
+    @property
+    def tells_poor_from_rich(self) -> bool:
+        """Whether some column says where poor pupils live."""
+        return any(column is not None for column in (self.need, self.income, self.price))
 
     @property
     def score_scale(self) -> tuple[float, float]:

@@ -273,6 +273,15 @@ class Scenario(Section):
         return self.anchored and self.region.has_aid
 
     @property
+    def has_tax_rates(self) -> bool:
+        return self.is_aid_region and self.region.tax_base is not None
+
+    @property
+    def has_price_effects(self) -> bool:
+        """Aid moves house prices mostly through tax rates, so without those no effect on prices is given."""
+        return self.has_tax_rates or not self.is_aid_region
+
+    @property
     def num_communities(self) -> int:
         return len(self.region.amenity)
 

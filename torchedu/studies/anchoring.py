@@ -201,6 +201,8 @@ def with_ranges(
     """Adds the default range of each key that the user left open, and tries the corners."""
     kept = [key for name, key in _SOLVED_FOR.items() if not anchored.solves(name)]
     usual = RANGES | (_AID_RANGES if anchored.is_aid_region else {})
+    if not anchored.has_tax_rates:
+        usual.pop("households.spending_value", None)
     ranges = {
         key: ends for key, ends in usual.items() if not (given.is_set(key) or key in kept or given.anchored)
     }
@@ -275,7 +277,7 @@ def _cautions(given: Scenario) -> list[str]:
             f"makes 10% more money worth {given.schools.money_effect * span:.3g} points. Set it to the "
             f"points that you expect, over {span:g}."
         )
-    if region.need is None and region.income is None and region.price is None:
+    if not region.tells_poor_from_rich:
         cautions.append("With no need, income or price column, every school is taken to be equally poor.")
     for name in _SOLVED_FOR:
         if given.is_set(f"households.{name}") and not given.anchored:

@@ -164,10 +164,12 @@ def changes_between(model: Model, before: Outcome, after: Outcome) -> dict[str, 
         taxes.spending - earlier.spending,
         taxes.levy - earlier.levy,
     )
+    changes["money"] = torch.stack([amounts.sum(1) for amounts in money], 1)  # aid, spending and levies
+    if not model.scenario.has_tax_rates:
+        return changes
     # A district's rise in value is shared among its homes, each quartile's by where it lives.
     share = (quartiles * p.usual_prices[..., None]) / total[:, p.district, None]
     return changes | {
-        "money": torch.stack([amounts.sum(1) for amounts in money], 1),  # aid, spending and levies
         "tax_rate": taxes.levy / taxes.tax_base - earlier.levy / earlier.tax_base,
         "tax_base": base,
         "quartile_gain": (share * base.clamp_min(0)[:, p.district, None]).sum(1),
@@ -202,9 +204,7 @@ def _levels(model: Model, outcome: Outcome) -> Arrays:
         "spending": schools.funding,
     }
     if (taxes := schools.taxes) is not None:
-        levels |= {
-            "spending": taxes.spending,
-            "tax_base": taxes.tax_base,
-            "tax_rate": taxes.levy / taxes.tax_base,
-        }
+        levels |= {"spending": taxes.spending, "levy": taxes.levy}
+        if model.scenario.has_tax_rates:
+            levels |= {"tax_base": taxes.tax_base, "tax_rate": taxes.levy / taxes.tax_base}
     return {name: values[0] for name, values in _arrays(levels).items()}

@@ -77,7 +77,9 @@ def stillness(scenario: Scenario, seed: int, device: str | torch.device) -> dict
     episodes = min(episodes, memory.rows_within(3e7, sum(scenario.region.capacity), 2000))
     series = _series(without_limits(scenario, STILL_YEARS, budget), max(episodes, 2), seed, device)
     fits = {"score": _fit("score", lowest + span * today.quality, lowest + span * series["quality"])}
-    if scenario.is_aid_region:  # today's rate, which every episode has in year 0
+    if not scenario.region.has_scores:
+        del fits["score"]
+    if scenario.has_tax_rates:  # today's rate, which every episode has in year 0
         rates = series["tax_rate"]
         fits["tax_rate"] = _fit("tax_rate", np.where(rates[0] > 1e-6, rates[0], np.nan), rates)
     return fits | {

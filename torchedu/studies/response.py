@@ -18,14 +18,24 @@ from torchedu.errors import DataWarning, InputError
 from torchedu.formulas.parsed import PAYS, REQUIRES
 from torchedu.formulas.paying import evaluate
 from torchedu.policies.formula import FormulaPolicy
+from torchedu.scenario.schema import Scenario
 from torchedu.simulation.observation import Observation
 from torchedu.studies.effects import Arrays, Comparison, Effects, changes_between, last_year
 from torchedu.studies.slopes import LEVY, PAYMENT, Nudged, Slopes, rows_at_once
 from torchedu.support.batching import take_rows
 
 LARGEST_ERROR = 0.2
-SHOWN = ("quality", "tax_rate", "school_prices")
 _SMALLEST_EFFECT = 0.1  # of the plan's; an error is not judged against a smaller effect than this
+
+
+def shown_effects(scenario: Scenario) -> list[str]:
+    """The effects on each place that the region has the data for."""
+    has_data = {
+        "quality": True,
+        "tax_rate": scenario.has_tax_rates,
+        "school_prices": scenario.has_price_effects,
+    }
+    return [name for name, is_shown in has_data.items() if is_shown]
 
 
 class Setting(NamedTuple):
@@ -124,7 +134,8 @@ def measure_response(comparison: Comparison, policy: FormulaPolicy, effects: Eff
     origin = before["funding"] / (late if is_aid else before)["pupils"]
     # Where aid replaces a levy, only a part of it reaches the schools.
     bend = before["spending"] / before["pupils"] / max(float(model.pass_through) if is_aid else 1, 1e-6)
-    names = [name for name in (*SHOWN, "tax_base") if name in effects.changes]
+    shown = shown_effects(model.scenario)
+    names = shown + ["tax_base"] * model.scenario.has_tax_rates
     bends = {name: bend for name in names if name == "quality" or not is_aid}
     unforced = Nudged(comparison, effects, PAYMENT, np.zeros_like(pupils))
     response = Response(
@@ -134,7 +145,7 @@ def measure_response(comparison: Comparison, policy: FormulaPolicy, effects: Eff
         origin,
         unforced.slopes(names, bends, late["per_pupil"] - origin),
         _forcing(comparison, effects, unforced.last_levies()) if policy.requires_levy else None,
-        {name: effects.changes[name].central for name in names if name in SHOWN},
+        {name: effects.changes[name].central for name in shown},
     )
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # these settings are nobody's plan
         _measure_errors(comparison, response)
@@ -143,11 +154,12 @@ def measure_response(comparison: Comparison, policy: FormulaPolicy, effects: Eff
 
 def _forcing(comparison: Comparison, effects: Effects, chosen: np.ndarray) -> Forcing:
     late = effects.long_run
-    levies = np.array([year["tax_rate"] * year["tax_base"] for year in effects.years])
+    levies = np.array([year["levy"] for year in effects.years])
     forced = (levies[-1] - chosen) / late["pupils"]
     # A least levy just above the plan's own binds everywhere, so that every district has a slope in it.
     binding = Nudged(comparison, effects, LEVY, levies + 1e-3 * late["spending"])
-    slopes = binding.slopes(list(SHOWN), {"quality": late["spending"] / late["pupils"] - forced}, forced)
+    bends = {"quality": late["spending"] / late["pupils"] - forced}
+    slopes = binding.slopes(shown_effects(comparison.model.scenario), bends, forced)
     return Forcing(chosen, 1 - float(comparison.model.pass_through), slopes)
 
 

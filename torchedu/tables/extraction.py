@@ -1,5 +1,7 @@
 """Finds the table in a file: its sheet, encoding, delimiter, header and last row."""
 
+import contextlib
+import dataclasses
 import logging
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -22,12 +24,32 @@ def read_table(path: Path, columns: Mapping[str, Column], options: FileOptions) 
     return settle_encoding(possible_tables(path, columns, options))
 
 
+def sheet_tables(path: Path, options: FileOptions) -> list[Table]:
+    """The table of each sheet that has one, or that `options` lists. It is empty for a lone sheet."""
+    if isinstance(options.sheet, list):
+        return [read_table(path, {}, options.for_table(at)) for at in range(len(options.sheet))]
+    sheets, tables = read_binary(path, read_bytes(path), None) if options.sheet is None else None, []
+    for name, grid in sheets.items() if sheets and len(sheets) > 1 else ():
+        with contextlib.suppress(InputError):  # an empty sheet, or one without the rows that are wanted
+            tables.append(dataclasses.replace(_extract(path, grid, {}, options), sheet=name))
+    return tables
+
+
+def headed_by(title: str, table: Table, options: FileOptions) -> Table:
+    """The same table with the row that holds `title` as its header, if any row does."""
+    other = read_table(table.path, {title: Column([title])}, options.for_table(0))
+    return dataclasses.replace(other, wanted={}, positions={}) if other.header.find(title) else table
+
+
 def possible_tables(path: Path, columns: Mapping[str, Column], options: FileOptions) -> list[Table]:
     """The table in each encoding that the file could be in. Nearly always there is one."""
     data, titles = read_bytes(path), [title for column in columns.values() for title in column.titles]
-    sheets = read_binary(path, data, options.sheet)
+    sheets = read_binary(path, data, options.sheet[0] if isinstance(options.sheet, list) else options.sheet)
     if sheets is not None:
-        return [_extract(path, _pick_sheet(path, sheets, columns, titles), columns, options)]
+        sheet = _pick_sheet(path, sheets, columns, titles)
+        table = _extract(path, sheets[sheet], columns, options)
+        table.sheet = sheet if len(sheets) > 1 or options.sheet else ""
+        return [table]
 
     readings, tables, errors = decode(path, data, options.encoding), [], []
     for encoding, text in readings.items():
@@ -106,7 +128,7 @@ def _doubt(table: Table) -> tuple[int, int]:
 
 def _pick_sheet(
     path: Path, sheets: Mapping[str, Grid], columns: Mapping[str, Column], titles: list[str]
-) -> Grid:
+) -> str:
     if not sheets:
         raise InputError(f"{path} has no sheet.")
     scores = {name: find_header(grid, titles)[0] for name, grid in sheets.items()}
@@ -122,7 +144,7 @@ def _pick_sheet(
             f"{path}: the sheets {complete} all hold this table. Set files.sheet to one of them, as in "
             "--set files.sheet=NAME."
         )
-    return sheets[complete[0] if complete else max(scores, key=scores.__getitem__)]
+    return complete[0] if complete else max(scores, key=scores.__getitem__)
 
 
 def _is_a_rule(row: list[Cell]) -> bool:
@@ -152,7 +174,7 @@ def _extract(path: Path, grid: Grid, columns: Mapping[str, Column], options: Fil
         at for c in columns.values() if c.kind != "text" for title in c.titles for at in header.find(title)
     ]
     end = first_footnote(grid, start, numeric or range(1, width))
-    if header.rows > 1:
+    if header.rows > 1 and columns:  # without any, the header is a first guess
         logger.info("%s: rows %d to %d are read as headers.", path.name, header.row + 1, start)
     if end < len(grid):
         logger.info(

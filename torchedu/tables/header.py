@@ -21,8 +21,7 @@ class Header(NamedTuple):
     def find(self, title: str) -> list[int]:
         """The columns that go by `title`. An exact spelling beats one that differs in punctuation."""
         exact = [at for at, names in enumerate(self.titles) if title.casefold() in map(str.casefold, names)]
-        loose = [at for at, names in enumerate(self.titles) if key(title) in map(key, names)]
-        return exact or loose
+        return exact or [at for at, names in enumerate(self.titles) if key(title) in map(key, names)]
 
     def listed(self) -> list[str]:
         return [names[0] for names in self.titles if names]

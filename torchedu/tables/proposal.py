@@ -1,41 +1,22 @@
-"""Proposes what a user's own table holds. A header nominates a column, and its values must bear that out."""
+"""Proposes what a user's own tables hold: the sheets to read, each role's column, and the rows to drop."""
 
+import contextlib
 import dataclasses
-import re
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from torchedu.errors import InputError, listed, suggestion
-from torchedu.tables import roles
-from torchedu.tables.extraction import read_table
-from torchedu.tables.header import as_text, key
-from torchedu.tables.names import is_summary, match_codes, match_names
-from torchedu.tables.numbers import UNSAVED, is_missing, read_number
-from torchedu.tables.roles import ROLES, Candidate
-from torchedu.tables.table import Column, Table
+from torchedu.tables.choosing import Chooser, candidates_in, header_points, is_titled, texts_of
+from torchedu.tables.exclusion import NEEDED, incomplete_places, not_places
+from torchedu.tables.extraction import headed_by, read_table, sheet_tables
+from torchedu.tables.names import match_names
+from torchedu.tables.national import is_in_thousands, national_columns
+from torchedu.tables.roles import FORMS, ROLES, Candidate, stated_unit
+from torchedu.tables.table import Table
 from torchedu.tables.text import FileOptions
 
-_SAMPLE = 1500  # rows whose values are looked at
-_ENOUGH = 2.5  # points, which a doubtful column under a doubtful header does not reach
-_CLOSE = 2  # points within which another column is a rival
-_CODE = r"\b(urn|irn|cds|aun|fips|\w*id|number|no)\b|code$"
-_EARLIER = r"\b(prior|previous|last)\b"
-_WEIGHTED = r"\b(weighted|wtd|wad[am])\b"  # pupils so counted are more than the real ones
-_OF_TEXT = {
-    "year": (r"^(school|academic|fiscal|tax)? ?year$|^time ?(period|frame)$",),
-    "name": (
-        r"\b(school|agency|district|lea|town) ?name|^sch ?name|area name",
-        r"name\b|^(school|district|town|city|academy|county|state)$",
-    ),
-    "level": (r"^(school |grade )?(level|phase)$|^phase of education$",),
-}
-# What the scenario calls a role when it is a total, or a count, and when it is for each pupil.
-FORMS = {"need": ("need_count", "need"), "spending": ("total_spending", "spending")}
-FORMS |= {role: (role, f"{role}_per_pupil") for role in ("aid", "tax_base", "levy")}
+_ROLE_OF = {form: role for role, forms in FORMS.items() for form in forms}
 
 
 class Proposal(NamedTuple):
@@ -44,360 +25,108 @@ class Proposal(NamedTuple):
     doubts: dict[str, str]  # a sentence about a role
     rivals: dict[str, list[str]]  # other headers that would fit it
     chosen: dict[str, Candidate]
-    exclude: dict[str, str]  # a row's name, and why it is not a school
+    not_places: dict[str, str]  # a row's name, and what it is
+    incomplete: dict[str, str]  # a place's name, and what it lacks
+    hint: Callable[[str], str]  # how to give a role that was not found
 
     def units(self, amounts: Collection[str]) -> dict[str, int]:
         """Of those `amounts` whose headers say that they are in thousands or millions."""
-        stated = {name: roles.stated_unit(str(self.columns.get(name))) for name in amounts}
-        return {name: unit for name, unit in stated.items() if unit > 1}
+        units = {}
+        for name in (name for name in amounts if name in self.columns):
+            column = self.chosen.get(_ROLE_OF.get(name, name))
+            is_f33 = column is not None and is_in_thousands(column, self.chosen.get("enrollment"))
+            units[name] = 1000 if is_f33 else stated_unit(str(self.columns[name]))
+        return {name: unit for name, unit in units.items() if unit > 1}
 
 
 def propose(
-    paths: Sequence[Path], options: FileOptions, given: Mapping[str, str], required: Collection[str]
+    paths: Sequence[Path],
+    options: FileOptions,
+    given: Mapping[str, str],
+    required: Collection[str],
+    most_sheets: int = 1,
 ) -> Proposal:
     """For one table, or two that have rows for the same places. `given` roles are settled; "" is none."""
-    tables = [read_table(path, {}, options) for path in paths]
+    tables = _telling_sheets(paths[0], options, given, most_sheets) if len(paths) == 1 else []
+    tables = tables or [read_table(path, {}, options.for_table(at)) for at, path in enumerate(paths)]
     named = {f"--column {role}": title for role, title in given.items() if title}
     named |= {f"--where {text}": text.partition("=")[0].strip() for text in options.where or ()}
     for flag, title in named.items():
         if not any(table.header.find(title) for table in tables):
-            tables = [_headed_by(title, table, options) for table in tables]
+            tables = [headed_by(title, table, options) for table in tables]
         if not any(table.header.find(title) for table in tables):
             headers = [header for table in tables for header in table.header.listed()]
             raise InputError(f"{flag}: there is no column '{title}'.{suggestion(title, headers)}")
-    found = [_candidates(table) for table in tables]
-    score = given.get("quality")
+    found = [candidates_in(table) for table in tables]
     if not all(found):
         raise InputError(f"{tables[found.index([])].path.name} has no column with both a header and values.")
-    found.sort(key=lambda own: -max(_is(c, score) if score else _header_points("quality", c) for c in own))
-    chooser = _Chooser(found[0], given)
-    for role in _OF_TEXT:
-        chooser.choose_text(role, role, found[0])
-    if len(found) > 1:
-        chooser.choose_text("community", "name", found[1])
-    chooser.align(found[1] if len(found) > 1 else [])
-    for role in ROLES:
-        chooser.choose(role)
+    score = given.get("quality")
+    found.sort(
+        key=lambda own: -max(is_titled(c, score) if score else header_points("quality", c) for c in own)
+    )
+    chooser = _chosen_from(found, given)
     chooser.refuse_without(required, paths)
     names = chooser.distinct_names()
-    titles = chooser.titles | {
-        role: title for role, title in given.items() if title and role not in chooser.titles
-    }
-    tables = [own[0].table for own in found]
+    titles = {role: title for role, title in given.items() if title} | chooser.titles
+    years = texts_of(chooser.chosen["year"]) if "year" in chooser.chosen else []
+    cells = {role: chooser.cells(role) for role in NEEDED if role in chooser.chosen}
     return Proposal(
-        tables, titles, chooser.doubts, chooser.rivals, chooser.chosen, _not_schools(names, chooser.chosen)
+        [own[0].table for own in found],
+        titles,
+        chooser.doubts,
+        chooser.rivals,
+        chooser.chosen,
+        not_places(names),
+        incomplete_places(names, years, cells),
+        chooser.hint,
     )
 
 
-def _headed_by(title: str, table: Table, options: FileOptions) -> Table:
-    """The same file with the row that holds `title` as its header, if any row does."""
-    other = read_table(table.path, {title: Column([title])}, options)
-    return dataclasses.replace(other, wanted={}, positions={}) if other.header.find(title) else table
-
-
-def _candidates(table: Table) -> list[Candidate]:
-    # 2.000 is two thousand in a file whose other cells show a decimal comma.
-    spellings = (read_number(cell).values for record in table.records[:100] for cell in record)
-    marks = Counter(next(iter(values)) for values in spellings if len(values) == 1)
-    found, mark = [], table.decimal or ("," if marks[","] > marks["."] else ".")
-    for at, titles in enumerate(table.header.titles):
-        unique = [title for title in titles if table.header.find(title) == [at]]
-        cells = [record[at] for record in table.records]
-        sample = cells[:: len(cells) // _SAMPLE + 1]
-        readings = {cell: read_number(cell) for cell in set(sample) if not is_missing(cell)}
-        if UNSAVED in readings and unique:
-            table.note(f"the column '{unique[0]}' holds {UNSAVED}.")
-        if unique and readings:
-            values = {c: r.values.get(mark, max(r.values.values())) for c, r in readings.items() if r.values}
-            is_numeric = sum(cell in values for cell in sample) > 0.8 * sum(
-                cell in readings for cell in sample
-            )
-            column = np.array([values.get(cell, np.nan) if is_numeric else np.nan for cell in sample])
-            words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|\[.*?\]|[^\w%#]|_", " ", titles[-1]).casefold()
-            column *= roles.stated_unit(unique[0])
-            signs = any(reading.is_percent for reading in readings.values())
-            found.append(Candidate(table, unique[0], " ".join(words.split()), cells, column, signs))
-    return found
-
-
-def _is(column: Candidate, title: str) -> bool:
-    return column.table.header.find(title) == column.table.header.find(column.title)
-
-
-def _header_points(role: str, column: Candidate) -> float:
-    """Zero if the header does not nominate the column."""
-    titles = column.table.header.titles[column.table.header.find(column.title)[0]]
-    if {key(column.title), key(titles[-1])} & set(map(key, FORMS.get(role, [role]))):
-        return 10
-    kind = ROLES[role]
-    if column.says(f"{kind.unless}|{roles.CHANGE}"):
-        return 0
-    others = " ".join(titles[:-1])
-    headers = column.words, " ".join(re.split(r"[\W_]+", others.casefold()))
-    return next(
-        (
-            points
-            for points, pattern in ((6, kind.sure), (3.5, kind.possible))
-            if any(re.search(pattern, h) for h in headers if h)
-        ),
-        0,
-    )
-
-
-def _year_in(column: Candidate) -> int:
-    found = re.search(r"(?<!\d)(?:19|20)\d\d(?!\d)|(?<=[fs]y) ?\d\d\b", column.words)
-    return int(found[0]) + 2000 * (int(found[0]) < 100) if found else 0
-
-
-def _texts(column: Candidate) -> list[str]:
-    return [as_text(cell) for cell in column.cells]
-
-
-def _examples(column: Candidate) -> str:
-    return f"'{column.title}' ({', '.join([text for text in _texts(column) if text][:3])})"
-
-
-class _Chooser:
-    def __init__(self, columns: list[Candidate], given: Mapping[str, str]) -> None:
-        self.columns, self.given = columns, given
-        self.chosen: dict[str, Candidate] = {}
-        self.titles: dict[str, str | list[str]] = {}
-        self.doubts: dict[str, str] = {}
-        self.rivals: dict[str, list[str]] = {}
-
-    def free(self, among: list[Candidate] | None = None) -> list[Candidate]:
-        taken = {(id(column.table), column.title) for column in self.chosen.values()}
-        return [
-            column
-            for column in among or self.columns
-            if (id(column.table), column.title) not in taken
-            and not any(_is(column, t) for t in self.given.values() if t)
-        ]
-
-    def take_given(self, role: str, among: list[Candidate]) -> bool:
-        for name in FORMS.get(role, [role]):
-            for column in (c for c in among if self.given.get(name) and _is(c, self.given[name])):
-                self.chosen[role], self.titles[name] = column, column.title
-                break
-        return any(name in self.given for name in FORMS.get(role, [role]))
-
-    def choose_text(self, role: str, kind: str, among: list[Candidate]) -> None:
-        if self.take_given(role, among):
-            return
-        varied = {c.title: len(set(c.cells)) for c in among}
-        free = [c for c in self.free(among) if varied[c.title] > 1 or key(c.title) == kind]
-        found = [c for c in free if key(c.title) == kind] + [
-            c for p in _OF_TEXT[kind] for c in free if c.says(p)
-        ]
-        if kind == "name":
-            # Names are text that seldom repeats, where a county's or a state's does. Codes will do for want
-            # of them.
-            texts = [c for c in free if not len(c.numbers)]
-            texts = [c for c in texts if not _is_code(c)] or texts
-            most = max((varied[c.title] for c in texts), default=0)
-            least = most / 2 / (len(set(self.chosen["year"].cells)) if "year" in self.chosen else 1)
-            found = [
-                c for c in found if key(c.title) == kind or (varied[c.title] > least and not c.says(_CODE))
-            ]
-            found.sort(
-                key=lambda c: (key(c.title) != kind and len(c.numbers) > 0, c.says("^(county|state|city)$"))
-            )
-            found += [c for c in texts if varied[c.title] == most and most > len(c.cells) / 30]
-            found += [c for c in free if c.says(_CODE)]
-        if found:
-            self.chosen[role], self.titles[role] = found[0], found[0].title
-
-    def align(self, others: list[Candidate]) -> None:
-        """Blanks the values of summary rows, and puts the other table's values in the schools' order."""
-        if "name" not in self.chosen:
-            return
-        stride = len(self.chosen["name"].cells) // _SAMPLE + 1
-        names = _texts(self.chosen["name"])
-        if others and "community" in self.chosen:
-            rows = match_names(names, _texts(self.chosen["community"]))
-            pairs = [
-                (ours, theirs, match_codes(_texts(ours), _texts(theirs)))
-                for ours in filter(_is_code, self.free())
-                for theirs in filter(_is_code, self.free(others))
-            ]
-            ours, theirs, by_code = max(
-                pairs, key=lambda pair: -pair[2].count(None), default=(None, None, [None])
-            )
-            if ours and theirs and by_code.count(None) < len(by_code) / 2:
-                self.chosen |= {"code": ours, "other code": theirs}
-                self.titles["code"], rows = [ours.title, theirs.title], list(by_code)
-            their_stride = len(others[0].cells) // _SAMPLE + 1
-            at = [-1 if row is None or row % their_stride else row // their_stride for row in rows[::stride]]
-            self.columns = self.columns + [c._replace(values=np.r_[c.values, np.nan][at]) for c in others]
-        is_place = np.array([bool(name) and not is_summary(name) for name in names[::stride]])
-        self.columns = [c._replace(values=np.where(is_place, c.values, np.nan)) for c in self.columns]
-
-    def choose(self, role: str) -> None:
-        if self.take_given(role, self.columns):
-            return
-        ranked = self.ranked(role)
-        # Not guessing is better than guessing wrong. One grade's score will do, but not its pupils or money.
-        if not ranked or ranked[0][0] < _ENOUGH or (role != "quality" and ranked[0][1].says(roles.PART)):
-            return
-        (points, best, doubt), pupils = ranked[0], self.chosen.get("enrollment")
-        rivals = [
-            column
-            for other, column, _ in ranked[1:]
-            if other > points - _CLOSE or (points < 9 and _values_favour(column, best, ROLES[role]))
-        ]
-        if role == "enrollment" and points < 9:
-            rivals += [
-                c for c in self.free() if _may_hold(best, c) and c.title not in [r.title for r in rivals]
-            ]
-        name = role
-        if role in FORMS:
-            is_each = roles.is_share(best, pupils) if role == "need" else not roles.is_total(best, pupils)[0]
-            name = FORMS[role][is_each]
-        if not doubt and points < 5:
-            doubt = "its header does not say so plainly"
-        said = [f"it could also be {listed([c.title for c in rivals])}"] * bool(rivals) + [doubt] * bool(
-            doubt
-        )
-        if said:
-            self.doubts[name] = f"'{name}' is taken from {_examples(best)}, but {', and '.join(said)}."
-            self.rivals[name] = [column.title for column in rivals]
-        self.chosen[role], self.titles[name] = best, best.title
-
-    def ranked(self, role: str) -> list[tuple[float, Candidate, str]]:
-        """The columns that could have `role`, from the likeliest, each with its points and any doubt."""
-        kind, entries = ROLES[role], []
-        for column in self.free():
-            points = _header_points(role, column)
-            if not points or (role == "quality" and column.table is not self.columns[0].table):
-                continue
-            doubt = kind.judge(column, self.chosen)
-            if points == 10 and len(column.numbers):  # our own header is read whatever it holds
-                doubt = "its values are unlike that" if doubt is None else doubt
-            if doubt is not None:
-                entries.append((points, column, doubt))
-        latest, ranked = max((_year_in(column) for _, column, _ in entries), default=0), []
-        for points, column, doubt in entries:
-            if points < 10:
-                is_part = column.says(roles.PART) or any(
-                    kind.adds_up and other >= points and _is_part(column, whole) and not whole.says(_WEIGHTED)
-                    for other, whole, _ in entries
-                )
-                is_part = is_part and not (role == "quality" and column.says(r"grade|\bgr? ?\d"))
-                is_earlier = 0 < _year_in(column) < latest or (role != "aid" and column.says(_EARLIER))
-                is_sparse = len(column.numbers) < len(column.values) / 2
-                doubt = doubt or "it may cover only a part" * is_part or "most of it is empty" * is_sparse
-                points -= 1.5 * bool(doubt) + 1.5 * is_part + 2.5 * is_earlier
-                points -= 2.5 * (role == "enrollment" and column.says(_WEIGHTED))
-                points += 0.5 * column.says(r"\b(total|all|overall)\b") - len(column.words) / 1000
-                points += role == "need" and roles.is_share(column, self.chosen.get("enrollment"))
-            ranked.append((points, column, doubt))
-        return sorted(ranked, key=lambda entry: -entry[0])
-
-    def refuse_without(self, required: Collection[str], paths: Sequence[Path]) -> None:
-        lines = []
-        for role in (role for role in required if role not in self.chosen):
-            kind = ROLES.get(role)
-            likely = self.free()
-            if kind is not None:
-                likely = [c for c in likely if not c.says(f"{_CODE}|zip|phone")]
-                likely = [c for c in likely if not (c.says(kind.unless) and c.says(roles.PART))]
-                likely = [c for c in likely if kind.judge(c, self.chosen) is not None]
-                likely.sort(key=lambda c: (c.says(kind.unless), -_header_points(role, c)))
-            lines.append(
-                f"No column of {' or '.join(path.name for path in paths)} looks like "
-                f"{kind.meaning if kind else 'the names of places'}. If one is, give it as --column "
-                f"{role}=HEADER."
-                + (
-                    f" By their values, these could be: {'; '.join(map(_examples, likely[:12]))}."
-                    if likely
-                    else ""
-                )
-            )
-        if lines:
-            lines += [f"{doubt} --column {name}=HEADER settles that." for name, doubt in self.doubts.items()]
-            lines += self.columns[0].table.notes
-            raise InputError(
-                "\n  ".join([*lines, f"The headers are {listed([c.title for c in self.columns], 30)}."])
-            )
-
-    def distinct_names(self) -> list[str]:
-        """Where schools share a name, a column of codes tells them apart."""
-        names = _texts(self.chosen["name"])
-        own = [c for c in self.columns if c.table is self.columns[0].table]
-        years = _texts(self.chosen["year"]) if "year" in self.chosen else [""] * len(names)
-        places = [index for index, name in enumerate(names) if name and not is_summary(name)]
-        if len({(names[i].casefold(), years[i]) for i in places}) == len(places):
-            return names
-        for column in sorted(
-            (c for c in own if c.says(_CODE) or not len(c.numbers)), key=lambda c: not c.says(_CODE)
-        ):
-            codes = _texts(column)
-            if len({(names[i].casefold(), years[i], codes[i]) for i in places}) == len(places):
-                self.titles["name"] = [self.chosen["name"].title, column.title]
-                twins = Counter(name for name, _ in set(zip(map(str.casefold, names), codes, strict=True)))
-                is_shared = len(set(codes)) <= 2 * max(twins.values())  # as a subgroup is, and no code
-                if is_shared and sum(count > 1 for count in twins.values()) > len(twins) / 2:
-                    column.table.note(
-                        f"most names have several rows, which {_examples(column)} tells apart. Each row is "
-                        "taken as a place. If they are groups of one place's pupils, keep one row for each."
-                    )
-                return [
-                    f"{n} ({c})" if n and twins[n.casefold()] > 1 else n
-                    for n, c in zip(names, codes, strict=True)
-                ]
-        return names
-
-
-def _is_code(column: Candidate) -> bool:
-    texts = [text for text in _texts(column)[:200] if text]
-    is_named = column.says(_CODE) or not any(_header_points(role, column) for role in ROLES)
-    return (
-        is_named
-        and len(set(texts)) > len(texts) / 30
-        and all(re.fullmatch(r"[\w-]*\d[\w-]*", t) for t in texts[:5])
-    )
-
-
-def _is_part(column: Candidate, whole: Candidate) -> bool:
-    """A part is never more than its whole, and is not so much less as an amount for each pupil would be."""
-    shares = roles.ratios(column, whole)
-    return bool((shares <= 1).mean() > 0.95 and 0.02 < np.median(shares) < 0.9)
-
-
-def _values_favour(column: Candidate, best: Candidate, role: roles.Role) -> bool:
-    """Whether a column with a weaker header may be the whole of `best`, or its figure for a later year."""
-    is_twin = (
-        abs(np.median(roles.ratios(column, best)) - 1) < 0.2
-        and roles.correlation(column.values, best.values) > 0.8
-    )
-    is_earlier = column.says(_EARLIER) or 0 < _year_in(column) < _year_in(best)
-    return (is_twin and not is_earlier) or (role.adds_up and _is_part(best, column))
-
-
-def _may_hold(pupils: Candidate, column: Candidate) -> bool:
-    """Whether an unexplained column of counts is larger in every row, and may be the real total."""
-    is_explained = column.says(rf"pop|resid|house|capacity|{_CODE}") or any(
-        _header_points(role, column) for role in ROLES if role != "enrollment"
-    )
-    return (
-        not is_explained
-        and _is_part(pupils, column)
-        and roles.correlation(pupils.values, column.values) > 0.8
-    )
-
-
-def _not_schools(names: list[str], chosen: Mapping[str, Candidate]) -> dict[str, str]:
-    pupils = chosen.get("enrollment")
-    has_pupils = set(names)
-    if pupils is not None and pupils.table is chosen["name"].table:
-        # A cell that cannot be read is no count of zero: its row stays, and the reader names the fault.
-        counts = (
-            0 if is_missing(c) else max(read_number(c).values.values(), default=1) for c in pupils.cells
-        )
-        has_pupils = {name for name, count in zip(names, counts, strict=True) if count > 0}
-    reasons = {name: "no pupils" for name in names if name not in has_pupils}
-    return reasons | {
-        name: "a summary row" if name else "rows without a name"
-        for name in names
-        if not name or is_summary(name)
+def _chosen_from(found: list[list[Candidate]], given: Mapping[str, str]) -> Chooser:
+    settled = {_ROLE_OF.get(name, name) for name in given}
+    known = {
+        name: title
+        for own in found
+        for name, title in national_columns(own[0].table).items()
+        if _ROLE_OF.get(name, name) not in settled and title not in given.values()
     }
+    chooser = Chooser(found[0], known | dict(given))
+    chooser.choose_all(found[1] if len(found) > 1 else [])
+    return chooser
+
+
+def _telling_sheets(path: Path, options: FileOptions, given: Mapping[str, str], most: int) -> list[Table]:
+    """The sheet that fills most roles, and one of the same places that adds most. None for a lone sheet."""
+    tables, choosers = sheet_tables(path, options), []
+    if isinstance(options.sheet, list):
+        return tables[:most]
+    for table in tables:
+        with contextlib.suppress(InputError):  # a sheet of notes
+            if columns := candidates_in(dataclasses.replace(table, notes=[])):
+                choosers.append((table, _chosen_from([columns], given)))
+    choosers = [(table, chooser) for table, chooser in choosers if "name" in chooser.chosen]
+    if not choosers:
+        return []
+
+    def roles(chooser: Chooser) -> set[str]:
+        return {role for role in chooser.chosen if role in ROLES}
+
+    choosers.sort(key=lambda entry: (-len(roles(entry[1])), -len(entry[0].rows)))
+    (first, best), *others = choosers
+    if twins := [table.sheet for table, _ in others if table.header.titles == first.header.titles]:
+        raise InputError(
+            f"{path}: the sheets {[first.sheet, *twins]} all hold this table. Set files.sheet to one of "
+            "them, as in --set files.sheet=NAME."
+        )
+    names, added = texts_of(best.chosen["name"]), []
+    for table, chooser in others:
+        matches = match_names(names, texts_of(chooser.chosen["name"]))
+        if matches.count(None) < len(names) / 2 and (new := roles(chooser) - roles(best)):
+            added.append((len(new), table))
+    kept = [first, *(table for _, table in sorted(added, key=lambda entry: -entry[0]))][:most]
+    if unread := [table.sheet for table in tables if not any(table is other for other in kept)]:
+        first.note(
+            f"it is read from {' and '.join(repr(table.sheet) for table in kept)}, and not from "
+            f"{listed(unread, 12)}. --set files.sheet=NAME reads another sheet."
+        )
+    return kept

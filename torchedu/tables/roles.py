@@ -24,6 +24,9 @@ _NEED = (
 )
 _TESTED = r"\b(maths?|reading|read|english|ela|sat|act|test|scale)\d*\b|achievement|result|performance"
 _UNITS = {1000: r"thousand|[$£€(' ]000|\b1,?000s|[$£€] ?k\b", 1_000_000: r"million|[$£€] ?m\b"}
+# What the scenario calls a role when it is a total, or a count, and when it is for each pupil.
+FORMS = {"need": ("need_count", "need"), "spending": ("total_spending", "spending")}
+FORMS |= {role: (role, f"{role}_per_pupil") for role in ("aid", "tax_base", "levy")}
 
 
 def stated_unit(title: str) -> int:
@@ -39,6 +42,7 @@ class Candidate(NamedTuple):
 
     table: Table
     title: str  # one that names no other column
+    titles: list[str]  # all that it has
     words: str  # its titles, in lower case and with spaces for punctuation
     cells: list[Cell]
     values: np.ndarray  # for each row of the schools table; NaN for a gap, for text and for a summary row
@@ -78,7 +82,9 @@ def ratios(part: Candidate, whole: Candidate) -> np.ndarray:
     return part.values[both] / whole.values[both] if both.any() else np.array([np.nan])
 
 
-def is_total(column: Candidate, pupils: Candidate | None) -> tuple[bool, str]:
+def is_total(
+    column: Candidate, pupils: Candidate | None, spending: Candidate | None = None
+) -> tuple[bool, str]:
     """Whether money is a total and not an amount for each pupil, and any doubt. Totals grow with pupils."""
     says_each, slope = column.says(EACH), np.nan
     if pupils is not None and (both := (column.values > 0) & (pupils.values > 0)).sum() >= 4:
@@ -91,6 +97,11 @@ def is_total(column: Candidate, pupils: Candidate | None) -> tuple[bool, str]:
     is_large = bool(np.median(column.numbers) > 2e5)
     if np.isnan(slope) or (slope > 0.5) == is_large:
         return is_large, ""
+    if is_large and pupils is not None and spending is not None:
+        # A levy follows wealth more than pupils, and no amount for a pupil is this many times the spending.
+        each = ratios(spending, pupils) if is_total(spending, pupils)[0] else spending.numbers
+        if np.median(column.numbers) > 300 * np.median(each):
+            return True, ""
     return bool(slope > 0.5), "it is as large as a total, though it does not grow with the pupils" * is_large
 
 
@@ -159,7 +170,7 @@ def _money(least: float, most: float) -> Judge:
         if not _is_amount(column, 100):
             return None
         pupils, spending = chosen.get("enrollment"), chosen.get("spending")
-        total, doubt = is_total(column, pupils)
+        total, doubt = is_total(column, pupils, spending)
         if total and pupils is not None and (each := np.median(ratios(column, pupils))) < 100:
             return f"it comes to only {each:.3g} for a pupil, so it may be in thousands"
         if spending is not None and pupils is not None:
@@ -186,8 +197,8 @@ ROLES = {
     "need": Role(
         "the pupils in poverty",
         _NEED,
-        r"\becon|\bed\b|\bfree\b|meals",
-        r"\bnot\b|not ?fsm|\bnon? |score|exp |proficien",
+        r"\becon|\bed\b|\bfree\b|meals|\b(st)?pov",
+        r"\bnot\b|not ?fsm|\bnon? |score|exp |proficien|participat|tested|graduat",
         _need,
         True,
     ),
@@ -201,9 +212,9 @@ ROLES = {
     ),
     "spending": Role(
         "spending",
-        r"spend|expend|outlay|\br?exp+p?\b|\b(ppe|epp)\b",
-        r"budget|funding|revenue|\bcost|per ?pupil$",
-        r"^l(og)? ?r?exp|(state|local) (rev|fund|aid)|\bgap\b|shortfall",
+        r"spend|expend|outlay|\br?exp+p?\b|\b(ppe|epp|ppcstot)\b",
+        r"budget|funding|revenue|expense|\bcost|per ?pupil$",
+        r"^l(og)? ?r?exp|(state|local) (rev|fund|aid)|\bgap\b|shortfall|\btax",
         _money(0, np.inf),
         adds_up=True,
     ),

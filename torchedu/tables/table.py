@@ -43,6 +43,8 @@ class Table:
     wanted: Mapping[str, Column]
     decimal: str | None
     encoding: str = ""  # if it had to be guessed
+    sheet: str = ""  # if the file has several
+    naming_a_role: str = "name the column {} in region.columns"  # the remedy that its reader can offer
     positions: dict[str, int] = field(default_factory=dict)
     problems: list[tuple[int, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

@@ -6,7 +6,7 @@ import re
 import tomllib
 import unicodedata
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import field_validator
 
@@ -34,8 +34,14 @@ class FileOptions(Section):
 
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    sheet: str | None = None
+    sheet: str | list[str] | None = None  # a list has one for each of a region's two tables
     where: list[str] | None = None  # of "COLUMN=VALUE"; only the rows that match all are read
+
+    def for_table(self, index: int) -> Self:
+        is_list = isinstance(self.sheet, list)
+        return (
+            self.model_copy(update={"sheet": self.sheet[index] or None}) if self.sheet and is_list else self
+        )
 
     @field_validator("where")
     @classmethod
@@ -47,6 +53,10 @@ class FileOptions(Section):
     @field_validator("sheet", mode="before")
     @classmethod
     def _as_name(cls, sheet: Any) -> Any:
+        if isinstance(sheet, list):
+            if len(sheet) != 2:
+                raise ValueError("should be a sheet's name, or a list of two")
+            return list(map(str, sheet))
         return str(sheet) if isinstance(sheet, int) else sheet  # --set reads the name 2026 as a number
 
     @field_validator("encoding")

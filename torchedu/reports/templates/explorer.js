@@ -87,7 +87,7 @@ function drawSummary() {
     [`The ${page.noun} that get more`, count((x) => x >= 0.5)],
     ["Those that get less", count((x) => x <= -0.5)],
   ];
-  ["poor pupils", "other pupils", "all pupils"].forEach((label, group) => {
+  page.groups.forEach(([group, label]) => {
     const weights = option.groupWeights[group], scores = view.effects.quality;
     const shift = scores && (dot(weights, scores) - dot(weights, option.effects.quality.value)) / (sum(weights) || 1);
     const text = scores ? signed(option.groups[group] + shift, page.decimals) : "withheld";
@@ -156,9 +156,11 @@ function drawPlace() {
   if (place < 0) return;
   const option = page.options[chosen], i = place, { today } = page, { paths } = option;
   part("place-name").textContent = page.places[i];
+  const poor = today.need ? `, ${WHOLE.format(100 * today.need[i])}% of them poor` : "";
+  const source = filled(i) && " (filled from need, as its table gives none)";
+  const score = today.score ? ` Its score is ${today.score[i].toFixed(page.decimals - 1)}${filled(i)}${source}.` : "";
   part("place-facts").textContent =
-    `It has ${WHOLE.format(today.pupils[i])} pupils, ${WHOLE.format(100 * today.need[i])}% of them poor, and a score of ` +
-    `${today.score[i].toFixed(page.decimals - 1)}${filled(i) && " (filled from need, as its table gives none)"}. ` +
+    `It has ${WHOLE.format(today.pupils[i])} pupils${poor}.${score} ` +
     `Under “${option.name}”${view.isMoved ? " with the values below" : ""} it gets ${money(view.amounts[i])} in the ` +
     `first year, which is ${gain(view.amounts[i] - page.before[i])} against ${page.against}.`;
   const { parameters = [], numbers = [], sources = [], steps = [] } = option.formula ?? {};
@@ -173,7 +175,7 @@ function drawPlace() {
     WHOLE.format(paths.pupils[at][i]),
     view.years[at] ? money(view.years[at][i]) : "",
     view.years[at] ? gain(Math.round((view.years[at][i] - page.baseline[at][i]) / paths.pupils[at][i])) : "",
-    paths.score[at][i].toFixed(page.decimals) + filled(i),
+    ...(paths.score ? [paths.score[at][i].toFixed(page.decimals) + filled(i)] : []),
     ...(paths.tax_rate ? [(1000 * paths.tax_rate[at][i]).toFixed(2)] : []),
   ]));
   fillTable(part("place-effects"), effectNames.map((name) => {

@@ -43,8 +43,13 @@ _LIMITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
 }
 
 
-def amounts(table: Table, column: str) -> np.ndarray:
-    values, is_percent = table.numbers(column, *_LIMITS.get(column, (lambda x: x > 0, "above zero")))
+def amounts(table: Table, column: str, is_today: np.ndarray) -> np.ndarray:
+    """A figure that could not stand today is a gap in an earlier year. So is a levy below zero."""
+    is_valid, requirement = _LIMITS.get(column, (lambda x: x > 0, "above zero"))
+    is_excused = ~is_today | column.startswith("levy")
+    values, is_percent = table.numbers(column, lambda x: is_valid(x) | (is_excused & (x <= 0)), requirement)
+    table.note_cells(column, ~is_valid(values) & (values <= 0), "cannot be right, so it is a gap")
+    values = np.where(is_valid(values), values, np.nan)
     for index in np.flatnonzero(is_percent if column not in ("amenity", "enrollment_trend") else []):
         table.fail(index, column, f"'{table.texts(column)[index]}' is a percentage, and not an amount.")
     return values
@@ -52,7 +57,9 @@ def amounts(table: Table, column: str) -> np.ndarray:
 
 def shares(table: Table, column: str) -> np.ndarray:
     """Fractions, from fractions or percentages."""
-    advice = " If it is a number of pupils, name the column need_count in region.columns" * (column == "need")
+    advice = ""
+    if column == "need":
+        advice = f" If it is a number of pupils, {table.naming_a_role.format('need_count')}"
     numbers = table.numbers(
         column, lambda x: (x >= 0) & (x <= 100), f"from 0 to 1, or 0 to 100%.{advice}".rstrip(".")
     )
@@ -68,7 +75,8 @@ def shares(table: Table, column: str) -> np.ndarray:
             table.fail(
                 index, column, f"'{table.texts(column)[index]}' is above 1, but most of the column is not."
             )
-    logger.info("%s: '%s' is read as percentages.", table.path.name, table.title(column))
+    if column in table.wanted:
+        logger.info("%s: '%s' is read as percentages.", table.path.name, table.title(column))
     return values / 100
 
 

@@ -14,8 +14,8 @@ from torchedu.scenario.readers.years import Panel
 from torchedu.tables.header import identifier
 from torchedu.tables.named_columns import named_columns
 from torchedu.tables.names import note_sums, place_names
-from torchedu.tables.proposal import FORMS, propose
-from torchedu.tables.roles import stated_unit
+from torchedu.tables.proposal import propose
+from torchedu.tables.roles import FORMS, stated_unit
 from torchedu.tables.table import Column, Table, give_notes, raise_problems
 from torchedu.tables.text import FileOptions
 
@@ -59,9 +59,9 @@ def read_payees(
     }
     qualifiers = {f"name {index}": Column([title], "text") for index, title in enumerate(name_titles[1:])}
     table.wanted = {**table.wanted, "name": Column(name_titles[:1], "text", True), **qualifiers}
-    table.locate_columns()
+    table.locate_columns().naming_a_role = "give it as --column {}=HEADER"
     # A place without pupils may still be owed money, so only rows that are no places are left out.
-    if left_out := [name for name, why in proposal.exclude.items() if why != "no pupils"]:
+    if left_out := list(proposal.not_places):
         table.note(
             "these rows are not places, and are left out: "
             f"{listed([name or '(no name)' for name in left_out])}."

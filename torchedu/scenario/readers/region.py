@@ -1,5 +1,6 @@
 """Reads a region from a table of schools and, if there is one, a table of communities."""
 
+import dataclasses
 import difflib
 import itertools
 from collections import Counter
@@ -10,16 +11,18 @@ import numpy as np
 from pydantic import Field
 
 from torchedu.errors import InputError, listed, suggestion
-from torchedu.scenario.places import LOWEST_QUALITY, History, check_region_size
+from torchedu.scenario.places import History, check_region_size
 from torchedu.scenario.readers import columns as read
 from torchedu.scenario.readers.columns import OF_COMMUNITIES, OF_SCHOOLS
+from torchedu.scenario.readers.scores import PASS_RATE, filled_scores, read_scores
 from torchedu.scenario.readers.years import Panel
 from torchedu.support.fields import Number, Positive, Section
+from torchedu.tables.exclusion import NEEDED, incomplete_places
 from torchedu.tables.extraction import possible_tables, settle_encoding
 from torchedu.tables.header import key
 from torchedu.tables.named_columns import NamedColumns, holds_numbers, named_columns
-from torchedu.tables.names import match_codes, match_names, note_sums, place_names, require_unique
-from torchedu.tables.proposal import FORMS
+from torchedu.tables.names import is_summary, match_codes, match_names, note_sums, place_names, require_unique
+from torchedu.tables.roles import FORMS
 from torchedu.tables.table import Column, Table, give_notes, raise_problems
 from torchedu.tables.text import FileOptions
 
@@ -61,6 +64,10 @@ def read_region(files: RegionFiles, options: FileOptions) -> dict[str, Any]:
     ):
         raise_problems(*tables)
     qualifiers = [name for name in schools.positions if name.startswith("name ")]
+    if "enrollment" in schools or communities is None:
+        excluded = _excluded(schools, files.exclude, qualifiers)
+    else:
+        excluded = _excluded(communities, files.exclude, [])
     names = place_names(schools, files.exclude, qualifiers)
     if not names:
         raise_problems(*tables)
@@ -68,11 +75,11 @@ def read_region(files: RegionFiles, options: FileOptions) -> dict[str, Any]:
     panel, has_zones = Panel.of(schools, names), communities is not None and "school" in communities
     panel.note_closed(schools)
     values = _values(schools, [*OF_SCHOOLS, *(() if has_zones else OF_COMMUNITIES)], panel.latest)
-    values["quality"], scale = _scores(schools, files, panel, values.get("enrollment"))
     values |= _other_shares(schools, files)
     region: dict[str, Any] = {"school_names": panel.places, "table": _columns_at(schools, panel.latest)}
     if communities is not None and not has_zones:
         values = _joined(communities, schools, files, names, panel, region) | values
+    values["quality"], scale = read_scores(schools, files.quality_scale, panel, values.get("enrollment"))
     _derive(values, schools)
 
     today = {name: panel.today(column) for name, column in values.items()}
@@ -92,11 +99,15 @@ def read_region(files: RegionFiles, options: FileOptions) -> dict[str, Any]:
         today |= {name: today[name][zoned] for name in OF_COMMUNITIES if name in today}
     if "capacity" not in today and "enrollment" not in today:
         schools.lacks("enrollment")
+    elif "quality" not in schools and "enrollment" not in today:
+        schools.lacks("quality")
     _note_oddities(schools, communities if has_zones else None, today, not panel.years)
     raise_problems(*tables)
 
     region["unscored"] = [panel.places[school] for school in np.flatnonzero(np.isnan(today["quality"]))]
-    today["quality"] = _estimated(schools, panel.places, today["quality"], today.get("need"))
+    if len(region["unscored"]) == len(panel.places):
+        scale = files.quality_scale or PASS_RATE
+    today["quality"] = filled_scores(schools, panel.places, today["quality"], today.get("need"))
     region |= _as_lists(today, np.array(region["district"]))
     if panel.years:
         is_whole = len(region["district"]) == len(panel.places)
@@ -110,7 +121,26 @@ def read_region(files: RegionFiles, options: FileOptions) -> dict[str, Any]:
             **{name: panel.by_year(values[name]).tolist() for name in kept},
         }
     currency = next(filter(None, map(read.currency, tables)), None)
-    return region | {"quality_scale": scale, "currency": currency, "notes": give_notes(*tables)}
+    region |= {"quality_scale": scale, "currency": currency, "excluded": excluded or None}
+    return region | {"notes": give_notes(*tables)}
+
+
+def _excluded(table: Table, exclude: tuple[str, ...], qualifiers: list[str]) -> list[dict[str, Any]]:
+    """Each place in `exclude`, with the pupils of its last row and what that row lacks."""
+    if not exclude:
+        return []
+    trial, unwanted = dataclasses.replace(table, problems=[], notes=[]), set(map(str.casefold, exclude))
+    names = place_names(trial, (), qualifiers)
+    forms = {role: form for role in NEEDED for form in FORMS.get(role, [role]) if form in trial}
+    years = trial.texts("year") if "year" in trial else []
+    reasons = incomplete_places(names, years, {role: trial.cells(form) for role, form in forms.items()})
+    pupils = trial.numbers("enrollment").values if "enrollment" in trial else np.zeros(len(names))
+    rows = {names[row]: row for row in sorted(range(len(names)), key=lambda row: years[row] if years else "")}
+    return [
+        {"name": name, "pupils": float(np.fmax(pupils[row], 0)), "reason": reasons.get(name, "")}
+        for name, row in rows.items()
+        if name and name.casefold() in unwanted and not is_summary(name)
+    ]
 
 
 def _columns_at(table: Table, rows: np.ndarray) -> NamedColumns:
@@ -147,7 +177,7 @@ def _open(files: RegionFiles, options: FileOptions) -> tuple[Table, Table | None
     wanted = {
         "name": files.column("name", "text", required=True),
         **{f"name {i}": Column([title], "text", True) for i, title in enumerate(files.titles("name")[1:])},
-        "quality": files.column("quality", "number", required=True),
+        "quality": files.column("quality", "number", required=bool(files.columns.get("quality"))),
         **{name: files.column(name, "text") for name in ("year", "level")},
         "code": Column(files.titles("code")[:1], "text"),
         **numeric,
@@ -157,14 +187,14 @@ def _open(files: RegionFiles, options: FileOptions) -> tuple[Table, Table | None
             if name not in COLUMNS
         },
     }
-    readings = possible_tables(files.schools, wanted, options)
+    readings = possible_tables(files.schools, wanted, options.for_table(0))
     if files.communities is None:
         tables = [settle_encoding(readings)]
     else:
         titles = files.titles("community")[:1] or ["name", *files.titles("name")[:1], "community"]
         wanted = {"name": Column(titles, "text", True), "school": files.column("school", "text"), **numeric}
         wanted |= {"year": files.column("year", "text"), "code": Column(files.titles("code")[::-1], "text")}
-        others = possible_tables(files.communities, wanted, options)
+        others = possible_tables(files.communities, wanted, options.for_table(1))
         # The same bytes read alike in any code page, so only a table that is sure of its names can help.
         schools = settle_encoding(readings, _linking_names(others[0]) if len(others) == 1 else ())
         tables = [schools, settle_encoding(others, schools.texts("name") if "name" in schools else ())]
@@ -182,7 +212,7 @@ def _open(files: RegionFiles, options: FileOptions) -> tuple[Table, Table | None
             raise InputError(f"region.units has '{name}', but the amounts here are {listed(amounts, 20)}.")
     absent = [
         n
-        for n in ("enrollment", "spending", "capacity", "price", "income")
+        for n in ("quality", "enrollment", "spending", "capacity", "price", "income")
         if not any(n in t for t in tables)
     ]
     for table in tables:
@@ -201,31 +231,12 @@ def _values(table: Table, names: list[str], today: np.ndarray | slice = slice(No
     values, is_today = {}, np.zeros(len(table.rows), dtype=bool)
     is_today[today] = True
     for name in (name for name in names if name in table):
-        column = read.shares(table, name) if name == "need" else read.amounts(table, name)
-        table.note_cells(name, np.isnan(column) & is_today, "is a gap, which the other columns will fill")
+        column = read.shares(table, name) if name == "need" else read.amounts(table, name, is_today)
+        if not name.startswith(("aid", "tax_base")):  # nothing fills these, and `check_aid` says so
+            table.note_cells(name, np.isnan(column) & is_today, "is a gap, which the other columns will fill")
         if not np.isnan(column).all():
             values[name] = column
     return values
-
-
-def _scores(
-    table: Table, files: RegionFiles, panel: Panel, pupils: np.ndarray | None
-) -> tuple[np.ndarray, read.Scale | None]:
-    quality, scale = read.quality(table, files.quality_scale)
-    cells = table.cells("quality")
-    for index, name in zip(panel.latest, panel.places, strict=True):
-        if cells[index] == "" and (pupils is None or np.isnan(pupils[index])):
-            table.fail(
-                index,
-                "quality",
-                f"the value is missing for '{name}', and so are its pupils. Give one, or list it in "
-                "region.exclude.",
-            )
-    if panel.years and scale not in (None, files.quality_scale, (0, 100)):
-        raise InputError(
-            f"{table.path} has several years, so set region.quality_scale to the scores' two ends."
-        )
-    return quality, scale
 
 
 def _other_shares(table: Table, files: RegionFiles) -> Values:
@@ -284,6 +295,10 @@ def _derive(values: Values, table: Table) -> None:
         elif other in values:
             given, pupils = values.pop(other), values["enrollment"]
             values.setdefault(role, given / pupils if other == forms[0] else given * pupils)
+    if "spending" not in values and {"aid", "levy", "enrollment"} <= values.keys():
+        total = values["aid"] + values["levy"]
+        values["spending"] = np.where(total > 0, total, np.nan) / values["enrollment"]
+        table.note("there is no column of spending, so it is taken to be the aid and the levy together.")
     for index in np.flatnonzero(values.get("need", np.zeros(0)) > 1 if "need" not in table else []):
         table.fail(index, "name", "it has more pupils in need than pupils.")
 
@@ -333,23 +348,6 @@ def _note_oddities(schools: Table, communities: Table | None, today: Values, has
                 "spending rises with enrollment like a total. If it is one, "
                 "name it total_spending in region.columns."
             )
-
-
-def _estimated(table: Table, names: list[str], quality: np.ndarray, need: np.ndarray | None) -> np.ndarray:
-    """`quality` with each suppressed score replaced by what need predicts, or else by the mean."""
-    gaps = np.isnan(quality)
-    if gaps.mean() > 0.5:
-        raise InputError(f"{table.path}, column '{table.title('quality')}': most schools have no score.")
-    if not gaps.any():
-        return quality
-    guess, how = np.full(len(quality), quality[~gaps].mean()), "the mean of the others"
-    if need is not None and (both := ~gaps & ~np.isnan(need)).sum() > 3 and np.ptp(need[both]) > 0:
-        line = np.polyval(np.polyfit(need[both], quality[both], 1), need)
-        guess, how = np.where(np.isnan(line), guess, line), "what its need predicts"
-    table.note(
-        f"there is no score for {listed([names[i] for i in np.flatnonzero(gaps)])}. Each is given {how}."
-    )
-    return np.where(gaps, guess.clip(LOWEST_QUALITY, 1), quality)
 
 
 def _as_lists(today: Values, district: np.ndarray) -> dict[str, Any]:

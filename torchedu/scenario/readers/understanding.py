@@ -28,16 +28,11 @@ def log_summary(region: Region) -> None:
         for name in ("enrollment", "spending", "need", "income", "price", "home_value")
     }
     ranges = []
-    for name, values in {"score": lowest + span * np.array(region.quality), **given, **region.shares}.items():
+    scores = lowest + span * np.array(region.quality) if region.has_scores else None
+    for name, values in {"score": scores, **given}.items():
         column = with_gaps(values, 0)
         if not np.isnan(column).all():
-            style = (
-                ".1%"
-                if name == "need" or name in region.shares
-                else ",.0f"
-                if np.nanmax(column) > 999
-                else ".4g"
-            )
+            style = ".1%" if name == "need" else ",.0f" if np.nanmax(column) > 999 else ".4g"
             gaps = f" ({np.isnan(column).sum():,} missing)" * bool(np.isnan(column).any())
             ranges.append(f"{name} {np.nanmin(column):{style}} to {np.nanmax(column):{style}}{gaps}")
     logger.info("Ranges: %s.", "; ".join(ranges))
