@@ -197,3 +197,8 @@ def test_the_flag_that_settles_a_doubt_works_on_the_folder_that_init_has_written
     assert (
         started(tmp_path, table, "--column", "quality=Reading score", "--overwrite").region.quality[0] == 0.76
     )
+
+
+def test_a_column_of_aid_is_no_code_that_could_stand_for_names(tmp_path, capsys):
+    path = write_table(tmp_path / "t.csv", {"Enrollment": PUPILS, "State aid": AID})
+    assert cli("init", tmp_path, "--from", path) == 2 and "names of places" in capsys.readouterr().err

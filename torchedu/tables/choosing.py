@@ -19,7 +19,7 @@ from torchedu.tables.table import Table
 _SAMPLE = 1500  # rows whose values are looked at
 _ENOUGH = 2.5  # points, which a doubtful column under a doubtful header does not reach
 _CLOSE = 2  # points within which another column is a rival
-_CODE = r"\b(urn|irn|cds|aun|fips|\w*id|number|no)\b|code$"
+_CODE = r"\b(urn|irn|cds|aun|fips|(?!\w*aid\b)\w*id|number|no)\b|code$"
 _EARLIER = r"\b(prior|previous|last)\b"
 _WEIGHTED = r"\b(weighted|wtd|wad[am])\b"  # pupils so counted are more than the real ones
 _OF_TEXT = {
