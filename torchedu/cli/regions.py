@@ -11,6 +11,7 @@ from torchedu.reports.figures.region import fitted_against_observed
 from torchedu.reports.figures.style import save
 from torchedu.reports.tables import Table
 from torchedu.scenario.loading import save_scenario
+from torchedu.studies.aid_history import levy_answer
 from torchedu.studies.anchoring import anchor
 from torchedu.studies.backtest import backtest
 from torchedu.studies.calibration import calibrate
@@ -20,6 +21,7 @@ _FORECASTS = {
     "model": "The anchored model",
     "without_money": "The same, if money did nothing",
     "no_change": "No change",
+    "all_spent": "All new aid spent, and the levy fixed",
     "paper_rule": "The paper's quality rule",
 }
 
@@ -50,6 +52,8 @@ def run_calibrate(arguments: Namespace) -> None:
         say(f"households.{name} = {value:.4g}")
     for assumption in result.scenario.anchor.assumptions if result.scenario.anchor else ():
         say(f"Assumed: {assumption}")
+    if anchors and (answer := levy_answer(result.scenario)) and not answer.advice(result.scenario):
+        say(answer.in_words())  # with advice, it has been given as a warning
     if anchors:
         say(f"Under today's funding, in the worst of {STILL_YEARS} years:")
     for column, fit in result.fits.items():
@@ -71,13 +75,24 @@ def run_calibrate(arguments: Namespace) -> None:
 
 def run_backtest(arguments: Namespace) -> None:
     result = backtest(options.scenario(arguments), arguments.start, device=arguments.device)
+    money = {kind: scored.errors for kind, scored in getattr(result, "money", {}).items()}
     if arguments.json:
-        main = {name: result.rmse[name] for name in ("model", "no_change")}
+        main = {name: error for name, error in result.rmse.items() if name in ("model", "no_change")}
         others = {name: error for name, error in result.rmse.items() if name not in main}
-        say(
-            json.dumps({"rmse": main, "other_rmse": others, "from": result.start, "to": result.end}, indent=2)
-        )
+        scores = {"rmse": main, "other_rmse": others} if result.rmse else {}
+        say(json.dumps({**scores, **money, "from": result.start, "to": result.end}, indent=2))
         return
-    rows = [[label, f"{result.rmse[name]:.4g}"] for name, label in _FORECASTS.items()]
-    show(Table([f"Forecast of {result.end} from {result.start}", "RMS error"], rows))
-    say("\nErrors are in the scores' units, against the year's mean and weighted by pupils.")
+    title = f"Forecast of {result.end} from {result.start}"
+    if result.rmse:
+        show(Table([title, "RMS error"], [[_FORECASTS[name], f"{x:.4g}"] for name, x in result.rmse.items()]))
+        say("\nErrors are in the scores' units, against the year's mean and weighted by pupils.\n")
+    if money:
+        rows = [
+            [
+                _FORECASTS[name],
+                *(f"{errors[name]:.2f}%" if name in errors else "" for errors in money.values()),
+            ]
+            for name in money["spending"]
+        ]
+        show(Table([title, *(kind.replace("_", " ").capitalize() for kind in money)], rows))
+        say("\nErrors are an RMS over pupils, in percent of the first year's spending or tax base.")

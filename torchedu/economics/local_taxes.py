@@ -34,7 +34,7 @@ def answer_aid(
     """This year's spending and levy [B, K], each home's gain [B, M], and next year's tax base."""
     base, user_cost = last.next_base, p.scenario.region.user_cost
     spending = spending_from(p, aid, pupils, base, least_levy)
-    levy = (spending - aid - p.other_money).clamp_min(0)
+    levy = _levy(p, spending, aid, least_levy)
     if not p.scenario.has_tax_rates:  # no tax bill is known, so none reaches house prices
         return last._replace(spending=spending, levy=levy)
 
@@ -62,6 +62,15 @@ def with_gain(p: Parameters, tastes: Tastes, taxes: LocalTaxes) -> Tastes:
     return tastes._replace(
         entrant=tastes.entrant + utility[..., None], in_migrant=tastes.in_migrant + utility
     )
+
+
+def _levy(p: Parameters, spending: Tensor, aid: Tensor, least_levy: Tensor | None) -> Tensor:
+    """L = E - A - O. With a `tax_relief` it is L0 - r (A - A0), and other money takes up the difference."""
+    relief = p.scenario.government.tax_relief
+    if relief is None:
+        return (spending - aid - p.other_money).clamp_min(0)
+    levy = (p.initial_levy - relief * (aid - p.initial_funding)).clamp_min(0)
+    return levy if least_levy is None else torch.maximum(levy, least_levy)
 
 
 def _cost_of_today(p: Parameters, pupils: Tensor) -> Tensor:

@@ -208,6 +208,11 @@ def series(p: Parameters, outcome: Outcome) -> dict[str, Tensor]:
         **({} if schools.need is None else {"need": schools.need}),
         **({} if taxes is None else {"spending": taxes.spending, "levy": taxes.levy}),
         **(
+            {"other_money": taxes.spending - schools.funding - taxes.levy}
+            if taxes is not None and p.scenario.government.tax_relief is not None
+            else {}
+        ),
+        **(
             {"tax_base": taxes.tax_base, "tax_rate": taxes.levy / taxes.tax_base}
             if taxes is not None and p.scenario.has_tax_rates
             else {}

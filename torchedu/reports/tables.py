@@ -132,7 +132,7 @@ def budget_records(evaluation: Evaluation, policy: str) -> list[dict[str, object
     """What `policy` pays each school in each year, as a mean over episodes. Needs `keep_series`."""
     series = evaluation.series[policy]
     columns = {"funding": "funding", "share": "allocation", "pupils": "enrollment", "per_pupil": "per_pupil"}
-    columns |= {name: name for name in ("spending", "levy", "tax_rate") if name in series}
+    columns |= {name: name for name in ("spending", "levy", "other_money", "tax_rate") if name in series}
     digits = 11 if series["funding"].dtype == float else 7  # the rest would be rounding
     means = {column: series[name].mean(0, dtype=float) for column, name in columns.items()}
     return [

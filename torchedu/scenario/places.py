@@ -35,6 +35,9 @@ class History(Section):
     enrollment: tuple[Amounts, ...] | None = None
     spending: tuple[Amounts, ...] | None = None
     need: tuple[Shares, ...] | None = None
+    aid: tuple[Prices, ...] | None = None  # these three are totals
+    levy: tuple[Prices, ...] | None = None
+    tax_base: tuple[Prices, ...] | None = None
     # These three describe communities, so they are here only if the schools table describes those too.
     price: tuple[Prices, ...] | None = None
     home_value: tuple[Prices, ...] | None = None

@@ -86,6 +86,7 @@ class GovernmentSection(Section):
     max_yearly_cut: Fraction | None = None
     pass_through: Fraction = 0.6  # k, in an aid region
     base_elasticity: Fraction = 0.1  # e, there too
+    tax_relief: Fraction | None = None  # r: of more aid, the share that cuts the levy; by default 1 - k
     poorest_share: PositiveFraction | None = None  # of the pupils, whom alone the objective counts
 
     @property

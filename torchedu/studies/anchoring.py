@@ -20,6 +20,7 @@ from torchedu.scenario.today import describe_today
 from torchedu.simulation.anchoring import UnreachableTarget, todays_steady_state
 from torchedu.simulation.model import Model
 from torchedu.studies import fit
+from torchedu.studies.aid_history import levy_answer
 from torchedu.studies.calibration import Calibration
 
 # What the evidence in docs/anchoring.md leaves open.
@@ -30,7 +31,7 @@ RANGES = {
     "households.moving_share": (0.08, 0.25),
 }
 _AID_RANGES = {"government.pass_through": (0.1, 1.0), "households.spending_value": (0.0, 2.0)}
-_COST, _COST_RANGE = "schools.marginal_cost", (0.2, 0.8)
+_COST, _COST_RANGE = "schools.marginal_cost", (0.1, 0.8)
 _SOLVED_FOR = {"quality_preference": "households.capitalisation", "moving_cost": "households.moving_share"}
 _MOST_NARROWINGS = 12
 # Past these, the region does not hold still: scores as a share of their scale.
@@ -70,6 +71,9 @@ def anchor(
                 f"for '{record.worst_name}'. {_likely_cause(anchored, column)}"
             )
     cautions += _cautions(given)
+    answer = levy_answer(anchored)
+    if answer is not None and (advice := answer.advice(anchored)):
+        cautions.append(advice)
     for caution in cautions:
         warnings.warn(caution, DataWarning, stacklevel=2)
     stored = {

@@ -12,19 +12,21 @@ from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import Observation
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
+from torchedu.studies.aid_backtest import MoneyForecasts, forecast_money
+from torchedu.studies.aid_history import PastAccounts
 from torchedu.studies.anchoring import solve_anchor
 from torchedu.studies.fit import without_limits
 
 
 class Backtest(NamedTuple):
-    """What `backtest` found, in the units of the scores.
+    """What `backtest` found. Errors of scores are in the scores' units.
 
     Attributes:
         start, end: the last year that the model saw, and the year that it forecast.
         rmse: for each forecast, its error against that year's mean, weighted by that year's pupils. "model"
             is the anchored model; "no_change" the scores of `start`; "without_money" the model with a money
             effect of zero; and "paper_rule" the paper's quality rule on money alone.
-        forecasts: each one's score for every school.
+        forecasts: each one's score for every school. This and `rmse` are empty in a table without scores.
     """
 
     start: int
@@ -33,14 +35,41 @@ class Backtest(NamedTuple):
     forecasts: dict[str, np.ndarray]
 
 
+class AidBacktest(Backtest):
+    """A `Backtest` of a region with several years of aid.
+
+    Attributes:
+        money: "spending", "levy" and, if the table has one, "tax_base", to its `MoneyForecasts`.
+    """
+
+    money: dict[str, MoneyForecasts]
+
+
 def backtest(scenario: ScenarioSource, start: int, *, device: str | torch.device = "auto") -> Backtest:
     """Anchor on the years up to `start`, replay the real spending after it, and score the last year.
 
     The schools table needs `year`, `enrollment` and `spending`. Nothing after `start` but spending reaches
-    the model, which runs on the relaxed simulator at its central parameters.
+    the forecast of scores. With several years of aid, the result also has `money`: forecasts of spending,
+    levies and the tax base from the real aid and pupils alone. The model runs on the relaxed simulator at
+    its central parameters.
     """
     scenario = as_scenario(scenario)
-    history, region = _checked_history(scenario, start), scenario.region
+    history, accounts = _checked_history(scenario, start), PastAccounts.of(scenario)
+    if accounts is None:
+        return _of_scores(scenario, history, start, device)
+    has_scores = any(history.quality[history.years.index(start)]) and any(history.quality[-1])
+    scores = (
+        _of_scores(scenario, history, start, device) if has_scores else (start, history.years[-1], {}, {})
+    )
+    result = AidBacktest(*scores)
+    past = _as_of(scenario, history, history.years.index(start) + 1, with_aid=True)
+    result.money = forecast_money(past, accounts, start, device)
+    return result
+
+
+def _of_scores(scenario: Scenario, history: History, start: int, device: str | torch.device) -> Backtest:
+    _require_replayable(scenario, history, start)
+    region = scenario.region
     seen = history.years.index(start) + 1
     spending, (lowest, span) = np.array(history.spending, dtype=float)[seen:], region.score_scale
     past = _as_of(scenario, history, seen)
@@ -78,6 +107,11 @@ def _checked_history(scenario: Scenario, start: int) -> History:
         raise InputError(
             f"The year to start from should be one of {', '.join(map(str, years[:-1]))} (got {start})."
         )
+    return history
+
+
+def _require_replayable(scenario: Scenario, history: History, start: int) -> None:
+    years = history.years
     if skipped := sorted(set(range(start, years[-1])) - set(years)):
         raise InputError(
             f"The table has no rows for {skipped[0]}, so that year's spending cannot be replayed."
@@ -96,24 +130,31 @@ def _checked_history(scenario: Scenario, start: int) -> History:
             raise InputError(
                 f"There is no {column} for {listed(gaps)} in {years[index]}. Give it, or use region.exclude."
             )
-    return history
 
 
-def _as_of(scenario: Scenario, history: History, seen: int) -> Scenario:
+def _as_of(scenario: Scenario, history: History, seen: int, with_aid: bool = False) -> Scenario:
     """The scenario as its first `seen` years would give it, with nothing of a later anchor."""
     columns = {name: rows[:seen] for name, rows in history.columns().items()}
     sections: dict[str, Any] = scenario.model_dump(exclude_none=True)
     sections["region"] |= {name: rows[-1] for name, rows in columns.items()}
     sections["region"] |= {"history": {"years": history.years[:seen], **columns}, "shares": {}, "table": {}}
-    # The real spending is replayed, so neither aid nor a trend has any part to play.
-    sections["region"] |= dict.fromkeys(("aid", "tax_base", "levy", "enrollment_trend"))
+    # Real figures are replayed, so a trend has no part to play, and aid has none in a replay of spending.
+    kept = columns.keys() if with_aid else ()
+    sections["region"] |= {
+        name: None for name in ("aid", "tax_base", "levy", "enrollment_trend") if name not in kept
+    }
+    if with_aid:  # later scores are not to reach the model, and a gap in the first year has to be filled
+        sections["region"]["quality"] = [
+            0.5 if score is None else score for score in history.quality[seen - 1]
+        ]
     if scenario.anchor:
         sections["region"]["capacity"] = [max(round(weight), 1) for weight in scenario.anchor.split]
         del sections["anchor"], sections["households"]["mean_income"]
     for name in ("quality_preference", "moving_cost"):
         if scenario.solves(name) or not scenario.is_set(f"households.{name}"):
             del sections["households"][name]
-    sections["government"] = {"inequality_aversion": scenario.government.inequality_aversion}
+    kept_keys = {"inequality_aversion", "pass_through", "base_elasticity", "tax_relief"}
+    sections["government"] = scenario.government.model_dump(include=kept_keys)
     return load_scenario(Scenario.model_validate(sections | {"uncertainty": {}}))
 
 

@@ -160,7 +160,8 @@ def _forcing(comparison: Comparison, effects: Effects, chosen: np.ndarray) -> Fo
     binding = Nudged(comparison, effects, LEVY, levies + 1e-3 * late["spending"])
     bends = {"quality": late["spending"] / late["pupils"] - forced}
     slopes = binding.slopes(shown_effects(comparison.model.scenario), bends, forced)
-    return Forcing(chosen, 1 - float(comparison.model.pass_through), slopes)
+    relief = comparison.model.scenario.government.tax_relief
+    return Forcing(chosen, 1 - float(comparison.model.pass_through) if relief is None else relief, slopes)
 
 
 def _measure_errors(comparison: Comparison, response: Response) -> None:
