@@ -14,6 +14,7 @@ import torchedu
 from tests.helpers import TOWNS, cli, write_towns
 from tests.programs import recalculated
 from torchedu import DataWarning, Formula, InputError, PlanSettings, load_scenario
+from torchedu.reports.tables import Money
 from torchedu.studies.anchoring import solve_anchor
 
 WEIGHTED = "pupils * (1 + need_weight * need + {ell} * share_of_pct_ell)"
@@ -82,18 +83,23 @@ def number(text):
     return float(re.sub(r"[^-\d.]", "", text))
 
 
+FIRST_TABLE = 'return [...document.querySelector("table").rows].map((row) => row.innerText);'
+
+
 def assert_words_match_table(browser, amounts, today):
     opening = browser.find_element("tag name", "body").text
     gains, losses = (amounts - today >= 0.5).sum(), (amounts - today <= -0.5).sum()
-    if "changes no score" in opening:
+    if "so it changes nothing" in opening:
         assert gains == losses == 0
         return
-    more, less = re.search(r"first year, (\w+) of the 8 .*? and (\w+) gets? less", opening).groups()
+    more, less = re.search(r"gives more to (\w+) of the 8 \w+ and less to (\w+)", opening).groups()
     assert (more, less) == (str(gains or "none"), str(losses or "none"))
-    cost = re.search(r"This plan costs (?:the state )?\$([\d.]+) million", opening)[1]
-    assert float(cost) == float(f"{amounts.sum() / 1e6:.3g}")
-    for label, count in {"get more in that year": gains, "that get less": losses}.items():
-        assert set(re.findall(rf"{label} (\d+)", opening)) == {str(count)}
+    extra = amounts.sum() - today.sum()
+    cost = f"{Money('$').rough(abs(extra))} a year {'more' if extra > 0 else 'less'} than today"
+    assert f"This plan costs {cost}" in opening
+    header, first = (row.split("\t") for row in browser.execute_script(FIRST_TABLE)[:2])
+    counts = [cell for title, cell in zip(header, first, strict=True) if "hat get" in title]
+    assert counts == [str(gains), str(losses)]
 
 
 @pytest.mark.filterwarnings("ignore::torchedu.DataWarning")
@@ -152,10 +158,11 @@ def test_a_district_with_more_money_is_measured_against_todays_budget(anchored, 
     )
     scenario = torchedu.with_budget(load_scenario(anchored, changes), "+15M")
     opening = " ".join(torchedu.write_board_report(scenario, "status-quo", tmp_path / "r.html", device="cpu"))
-    points = float(re.search(r"and \+([\d.]+) for all", opening)[1])
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    points = float(re.search(r"Scores of all pupils</th><td>\+([\d.]+)", page)[1])
     rise = scenario.budgets[0] / (scenario.budgets[0] - 15e6)
     lasting = 100 * scenario.schools.money_effect * np.log(rise) / np.log(1.1)
-    assert "$15 million more than today" in opening and 0.8 * lasting < points < lasting + 0.05
+    assert "$15 million a year more than today" in opening and 0.8 * lasting < points < lasting + 0.05
 
 
 def test_what_if_starts_from_today_and_a_budget_still_has_an_effect(state):
@@ -186,9 +193,9 @@ def test_one_planner_gives_every_format_a_goal_a_trade_off_and_plain_values(anch
             opening = torchedu.write_board_report(
                 run.scenario(), run.folder, tmp_path / "r.html", device="cpu"
             )
-        assert float(re.search(r"scores change by \+([\d.]+) points", opening[1])[1]) == pytest.approx(
-            3, abs=0.1
-        )
+        assert float(
+            re.search(r"\+([\d.]+) points in the scores of poor", " ".join(opening))[1]
+        ) == pytest.approx(3, abs=0.1)
         assert "value judgement" in (tmp_path / "r.html").read_text() and run.manifest["free_gain"] > 0
     harm = Formula.load(run.folder / "formula.toml").terms()["harm"]
     assert harm == 0 or harm > 1e-6

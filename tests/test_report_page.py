@@ -138,7 +138,7 @@ def test_an_effect_that_is_too_rough_is_withheld_once_a_slider_moves(browser, re
     browser.get((tmp_path / "page.html").as_uri())
     assert "withheld" not in browser.execute_script(LIST)[0]
     browser.execute_script(MOVE, {"need_weight": 1})
-    assert browser.execute_script(LIST)[0][4:] == ["withheld"] * 3
+    assert browser.execute_script(LIST)[0][4:7] == ["withheld"] * 3
 
 
 def test_the_keyboard_moves_saves_and_resets(page, region):
@@ -183,4 +183,19 @@ def test_without_its_script_the_page_has_the_planned_figures(report, region):
     static = re.sub(r'(?s)<script>.*</script>|data-page="[^"]*"', "", report.read_text(encoding="utf-8"))
     for amount in policy_of(region, "foundation")[1].first_year().amounts:
         assert f"${amount:,.0f}" in static
-    assert "$12 million more than today" in static
+    assert "$12 million a year more than today" in static and static.count("Gorse</button>") == 1
+
+
+def test_the_script_leaves_the_planned_table_as_it_was_written(page, report):
+    written = re.findall(r"</button></th>(.*?)</tr>", report.read_text(encoding="utf-8"))
+    assert [re.findall("<td>(.*?)</td>", row) for row in written] == [
+        row[1:] for row in page.execute_script(LIST)
+    ]
+
+
+def test_the_budgets_box_is_in_millions_above_today(page):
+    box = page.find_element("css selector", "[aria-label^=Budget]")
+    assert box.get_attribute("value") == "12"
+    box.send_keys(Keys.CONTROL, "a")
+    box.send_keys("20", Keys.TAB)
+    assert column(page, 2).sum() == pytest.approx(20e6, abs=8)

@@ -284,13 +284,14 @@ def opening_of(scenario, folder, policy, changes=MORE, **options):
     return " ".join(torchedu.write_board_report(scenario, policy, folder / "r.html", device="cpu", **options))
 
 
-def test_the_opening_says_plainly_that_nothing_changes_and_gives_each_other_option_a_sentence(
+def test_the_opening_says_plainly_that_nothing_changes_and_the_page_gives_each_other_option_a_row(
     state, tmp_path
 ):
     text = opening_of(state, tmp_path, "today", name="as now", others={"equal": "enrollment"})
-    assert "options is “as now”" in text and "changes no score, tax rate or house price" in text
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "What “as now” would do" in page and "so it changes nothing" in text
     losers = (MORE["government.budget"] / PUPILS.sum() < AID / PUPILS).sum()
-    assert f"“equal” costs $97.8 million a year, gives less to {losers} of the districts" in text
+    assert f"equal</th><td>+$12.0 million</td><td>{8 - losers}</td><td>{losers}</td>" in page
 
 
 def test_spending_that_a_required_levy_forces_is_not_credited_to_the_aid(state, tmp_path):
@@ -298,8 +299,8 @@ def test_spending_that_a_required_levy_forces_is_not_credited_to_the_aid(state, 
     rate = np.sort(levies / bases)[1:3].mean()
     formula = Formula(text=f'[formula]\npays = "1.1 * today"\nrequires = "{rate} * tax_base"')
     text, forced = opening_of(state, tmp_path, formula), (rate * bases - levies).clip(0).sum()
-    assert f"in 2 of the districts, by {Money('$').rough(forced)} a year" in text and "reaches" not in text
-    assert "reaches schools" in opening_of(state, tmp_path, "foundation")
+    assert f"in 2 of the districts, by {Money('$').rough(forced)} a year" in text
+    assert "least levy" not in opening_of(state, tmp_path, "foundation")
 
 
 def test_a_cut_is_a_budget_and_not_a_flag(state, tmp_path, capsys):
@@ -311,8 +312,8 @@ def test_a_cut_is_a_budget_and_not_a_flag(state, tmp_path, capsys):
 
 def test_the_opening_gives_the_long_run_cost_where_it_is_not_the_first_years(state, tmp_path):
     text = opening_of(state, tmp_path, Formula(text='[formula]\npays = "today * (1 + year / 110)"'))
-    assert "$85.8 million in its first year, the same as today" in text
-    assert "long run it costs $94.4 million a year, $8.58 million more than today" in text
+    assert "costs the same as today" in text
+    assert "long run it is $8.58 million a year more than today" in text
 
 
 @pytest.mark.parametrize("extra", ['"0.9 * today"', '"today"\nrequires = "0.02 * tax_base"'])

@@ -6,8 +6,8 @@ import shlex
 from argparse import Namespace
 
 from torchedu.cli import options
-from torchedu.cli.console import progress_bar, say, show
-from torchedu.cli.reporting import say_opening, write_reports
+from torchedu.cli.console import progress_bar, say
+from torchedu.cli.reporting import write_reports
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
 from torchedu.policies.run_folders import BUDGET, FORMULA, NEAREST, REPORT, WORKBOOK
@@ -16,7 +16,6 @@ from torchedu.policies.settings import PlanSettings, PPOSettings
 from torchedu.policies.training import planning, train
 from torchedu.reports.plain_words import share_kept
 from torchedu.reports.report import write_learning_curve
-from torchedu.reports.tables import results_table
 from torchedu.support import distributed
 
 
@@ -60,21 +59,20 @@ def run_plan(arguments: Namespace) -> None:
             return _conclude(run)
         scenario = run.scenario() if settings.poor_gain else scenario
         write_learning_curve(run)
-        evaluation, opening = write_reports(scenario, {"plan": run.folder}, run.folder, arguments)
+        name = "This plan" if scenario.anchored else "plan"
+        findings = write_reports(scenario, {name: run.folder}, run.folder, arguments)
     folder = run.folder
 
-    show(results_table(evaluation))
-    if not scenario.draws_parameters:
-        sampled = evaluation.metrics["plan"]["return"].mean()
+    findings.say()
+    if not scenario.anchored and not scenario.draws_parameters:
+        sampled = findings.evaluation.metrics["plan"]["return"].mean()
         say(
-            f"\nSampled return {sampled:.4f} over {evaluation.episodes} episodes; "
+            f"\nSampled return {sampled:.4f} over {findings.evaluation.episodes} episodes; "
             f"relaxed return {run.manifest['relaxed_return']:.4f}."
         )
         say("Only the sampled one counts: the relaxed model has no noise and no rationing.")
-    elif scenario.anchored:
-        say("\nThe table averages over years and over the uncertain keys' ranges.")
-        say("The figures below are for the last year, at those keys' central values.")
-    say_opening(opening + ([share_kept(run.manifest)] if "free_gain" in run.manifest else []))
+    if not scenario.anchored and "free_gain" in run.manifest:
+        say(share_kept(run.manifest))
     if "formula" in run.manifest:
         formula = Formula.load(folder / FORMULA)
         say(

@@ -231,8 +231,8 @@ def _parser() -> argparse.ArgumentParser:
 
     evaluate = add("evaluate", "scoring", "Score policies on the same episodes.")
     rules = (
-        "equal, enrollment, compensatory, lookahead or status-quo; today, foundation, california, "
-        "connecticut, england or a formula's file; or a run folder"
+        "equal, enrollment, compensatory, lookahead or status-quo; today, foundation, adequacy-gap, "
+        "california, connecticut, england or a formula's file; or a run folder"
     )
     evaluate.add_argument("--policy", nargs="+", action="extend", required=True, metavar="P", help=rules)
     evaluate.add_argument("--episodes", type=_count, default=100, help="default: 100")

@@ -5,23 +5,41 @@ import warnings
 from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
 from torchedu.cli import options
-from torchedu.cli.console import progress_bar, say
+from torchedu.cli.console import progress_bar, say, show
 from torchedu.errors import DataWarning, FundingRuleError, InputError
 from torchedu.policies.loading import PolicySource
 from torchedu.policies.rules import baseline_of, todays_policy
 from torchedu.policies.run_folders import BUDGET, MANIFEST, REPORT, WORKBOOK
 from torchedu.policies.runs import Run
 from torchedu.policies.training import plan
-from torchedu.reports.board import write_board_report
+from torchedu.reports.board import write_report_on
 from torchedu.reports.report import cautions, write_report
-from torchedu.reports.tables import budget_records
+from torchedu.reports.tables import Table, budget_records, results_table
 from torchedu.scenario.schema import LIMITS, Scenario
+from torchedu.simulation.model import Model
 from torchedu.studies.evaluation import Evaluation, affordable_episodes, evaluate
 from torchedu.support.files import write_records
+
+
+class Findings(NamedTuple):
+    """What the terminal shows of a report."""
+
+    paragraphs: list[str]
+    table: Table | None
+    evaluation: Evaluation
+
+    def say(self) -> None:
+        say()
+        for paragraph in self.paragraphs:
+            say(textwrap.fill(paragraph, 110, subsequent_indent="  "))
+        if self.table is not None:
+            say()
+            show(self.table)
 
 
 def run_report(arguments: Namespace) -> None:
@@ -43,7 +61,7 @@ def run_report(arguments: Namespace) -> None:
     for run in learned:
         _warn_if_made_for_other_terms(run, scenario)
     beside = _planned_formula(scenario, arguments) if len(learned) == len(policies) else {}
-    say_opening(write_reports(scenario, policies, folder, arguments, arguments.against, beside)[1])
+    write_reports(scenario, policies, folder, arguments, arguments.against, beside).say()
     say(f"\nWorkbook: {folder / WORKBOOK}\nEvery year: {folder / BUDGET}\nReport: {folder / REPORT}")
 
 
@@ -77,12 +95,8 @@ def write_reports(
     arguments: Namespace,
     against: str | None = None,
     beside: Mapping[str, PolicySource] | None = None,
-) -> tuple[Evaluation, list[str]]:
-    """Gives the policies' sampled scores beside the baselines', and the paragraphs that open the report.
-
-    The policies `beside` are in the page and the workbook alone.
-    """
-    (name, first), *others = policies.items()
+) -> Findings:
+    """The policies `beside` are in the page and the workbook alone."""
     baselines = {
         rule: rule
         for rule in (baseline_of(scenario), against or todays_policy(scenario))
@@ -103,33 +117,26 @@ def write_reports(
         )
         update(0.4)
         if scenario.anchored:
-            opening = write_board_report(
-                scenario,
-                first,
+            summary, compared = write_report_on(
+                Model.build(scenario, arguments.device, dtype),
+                {**policies, **(beside or {})},
                 folder / REPORT,
-                evaluation=evaluation,
-                workbook=folder / WORKBOOK,
-                device=arguments.device,
-                name=name,
-                others={**dict(others), **(beside or {})},
-                against=against,
-                by=getattr(arguments, "by", None),
+                evaluation,
+                folder / WORKBOOK,
+                against,
+                getattr(arguments, "by", None),
             )
+            findings = Findings(summary.paragraphs(), compared.table, evaluation)
         else:
             write_report(evaluation, folder / REPORT)
-            opening = cautions(scenario)
+            findings = Findings(cautions(scenario), results_table(evaluation), evaluation)
         records = [
-            record | ({"policy": name} if others else {})
+            record | ({"policy": name} if len(policies) > 1 else {})
             for name in policies
             for record in budget_records(evaluation, name)
         ]
         write_records(folder / BUDGET, records)
-    return evaluation, opening
-
-
-def say_opening(paragraphs: list[str]) -> None:
-    for paragraph in paragraphs:
-        say("\n" + textwrap.fill(paragraph, 100))
+    return findings
 
 
 def _short_names(sources: list[str]) -> list[str]:

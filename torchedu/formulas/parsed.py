@@ -174,7 +174,8 @@ class ParsedFormula:
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         """Of the parameters that a slider or the planner may move."""
-        return {name: p.range for name, p in self.parameters.items() if p.range and name not in self.solved()}
+        ranges = {name: p.range for name, p in self.parameters.items() if p.range and p.range[0] < p.range[1]}
+        return {name: ends for name, ends in ranges.items() if name not in self.solved()}
 
     def values(self) -> dict[str, float]:
         return {name: parameter.value for name, parameter in self.parameters.items()}

@@ -16,8 +16,9 @@ from torchedu.economics.metrics import METRICS, Year
 from torchedu.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
 from torchedu.formulas.formula import Formula
 from torchedu.policies.baseline import Baseline
+from torchedu.policies.default_formulas import default_formulas
 from torchedu.policies.formula import FormulaPolicy
-from torchedu.policies.free_plan import free_plan
+from torchedu.policies.free_plan import free_payments, scheduled
 from torchedu.policies.settings import PlanSettings
 from torchedu.scenario.loading import with_total
 from torchedu.simulation import memory
@@ -37,14 +38,53 @@ Point = tuple[float, ...]  # a place in each range, from 0 to _SPAN
 
 
 class FormulaPlanner:
-    """Iterate over it to optimise; `formula` is then the plan. `model` is in float64."""
+    """Iterate over it to plan each starting formula; `formula` is then the best. `model` is in float64."""
 
     diverged = False
 
     def __init__(self, model: Model, settings: PlanSettings) -> None:
+        if settings.formula is None:
+            starts = default_formulas(model.scenario, settings.bounds or ())
+        else:
+            starts = {"given": settings.starting_formula()}
+        # Every seed takes the same few draws: on a flat ridge, other draws would give another formula.
+        draws = spread_of_draws(model, memory.rows_within(6e4, memory.table_cells(model), settings.episodes))
+        self._searches = {name: _Search(model, settings, start, draws) for name, start in starts.items()}
+        self.iterations = len(starts) * (settings.iterations or 1)
+        self._adopt(next(iter(self._searches.values())))
+
+    def __iter__(self) -> Iterator[dict[str, float]]:
+        baseline, started = self._best.mean_return(*Baseline.of(self.model)), time.perf_counter()
+        steps, gain = 0.0, -np.inf
+        for search in self._searches.values():
+            for record in search.run(baseline, started):
+                gain = max(gain, record["validation_gain"])
+                yield record | {"steps": steps + record["steps"], "validation_gain": gain}
+            steps += record["steps"]
+        # Under a goal, the formulas have budgets of their own, and the cheapest is the best.
+        self._adopt(min(self._searches.values(), key=lambda s: (s.model.scenario.budgets[0], -s.gain)))
+
+    def _adopt(self, search: "_Search") -> None:
+        self._best, self.model, self.formula, self.policy = (
+            search,
+            search.model,
+            search.formula,
+            search.policy,
+        )
+
+    def facts(self) -> dict[str, Any]:
+        """For the run's record."""
+        tried = {name: search.gain for name, search in self._searches.items()}
+        return self._best.facts() | ({"tried": tried} if len(tried) > 1 else {})
+
+
+class _Search:
+    """The search over one formula's ranges, from the episodes `starts`."""
+
+    def __init__(self, model: Model, settings: PlanSettings, start: Formula, starts: list[State]) -> None:
         self.model, self.settings, self.iterations = model, settings, settings.iterations or 1
         bounds = {name: (float(low), float(high)) for name, (low, high) in (settings.bounds or {}).items()}
-        search = settings.starting_formula().search(bounds, model.need is not None)
+        search = start.search(bounds, model.need is not None)
         self.formula, self._stays_near_start = search.start, search.stays_near_start
         if self.formula.parsed.solves is None:
             raise InputError(
@@ -56,18 +96,16 @@ class FormulaPlanner:
         self.low, self.high = np.array(list(self.ranges.values())).reshape(-1, 2).T
         if model.scenario.anchored and settings.poor_gain is None:
             self.policy.first_year()  # refuses a formula that cannot be paid, before anything is written
-        # Every seed takes the same few draws: on a flat ridge, other draws would give another formula.
-        self._starts = spread_of_draws(
-            model, memory.rows_within(6e4, memory.table_cells(model), settings.episodes)
-        )
+        self._starts = starts
         self._central = RelaxedSimulator(model.central()).reset(1)
         self._tried: dict[Point, tuple[float, np.ndarray]] = {}
         self._records: list[dict[str, float]] = []
         self._near_equal: list[dict[str, Any]] = []
-        self._baseline = self._steps = self._started = 0.0
+        self.gain = self._baseline = self._steps = self._started = 0.0
 
-    def __iter__(self) -> Iterator[dict[str, float]]:
-        self._started, self._baseline = time.perf_counter(), self._mean_return(*Baseline.of(self.model))
+    def run(self, baseline: float, started: float) -> list[dict[str, float]]:
+        """Plan `formula`, and give a record of each trial. `baseline` is the return of today's funding."""
+        self._started, self._baseline = started, baseline
         self._meet_goal()
         written = np.array([self.formula.terms()[name] for name in self.ranges])
         start = _SPAN * (written - self.low) / (self.high - self.low)
@@ -86,23 +124,30 @@ class FormulaPlanner:
             found = self.policy.first_year().parameters
             solved = self.formula.terms().keys() & self.formula.parsed.solved()
             self._adopt(self.formula.with_terms({name: found[name] for name in solved}))
-        yield from self._records
+        self.gain = self.mean_return(self.model, self.policy) - baseline
+        return self._records
 
     def facts(self) -> dict[str, Any]:
-        """For the run's record."""
-        terms, own = self.formula.terms(), self._mean_return(self.model, self.policy)
+        terms, own = self.formula.terms(), self._baseline + self.gain
         at_bounds = [name for name, ends in self.ranges.items() if terms[name] in ends]
         facts = {"relaxed_return": own, "at_bounds": at_bounds, "near_equal": self._near_equal}
         if self.model.scenario.is_aid_region:
             return facts
-        free = max(self._mean_return(self.model, free_plan(self.model, self.policy)), own)
-        return facts | {"formula_gain": own - self._baseline, "free_gain": free - self._baseline}
+        with torch.no_grad():
+            path = [
+                year.schools for year in simulate(RelaxedSimulator(self.model), self.policy, self._central)
+            ]
+        pupils = torch.cat([schools.enrollment for schools in path])
+        free = self.mean_return(
+            self.model, scheduled(self.model, free_payments(self.model, path)[None], pupils)
+        )
+        return facts | {"formula_gain": self.gain, "free_gain": max(free, own) - self._baseline}
 
     def _adopt(self, formula: Formula) -> None:
         self.formula, self.policy = formula, FormulaPolicy(formula, self.model)
 
     @torch.no_grad()
-    def _mean_return(self, model: Model, policy: Policy) -> float:
+    def mean_return(self, model: Model, policy: Policy) -> float:
         simulator = RelaxedSimulator(model, second_order=False)
         return float(
             torch.cat([discounted_return(simulator, policy, start) for start in self._starts]).mean()

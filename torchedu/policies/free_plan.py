@@ -1,34 +1,62 @@
-"""A ceiling on what a formula could gain: the plan that may give each school any amount for a pupil."""
+"""A ceiling on what a formula could gain: the plan that may give each school any amount."""
 
-import numpy as np
-from scipy import optimize
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
+from torchedu.economics.funding import fit_within
+from torchedu.economics.local_taxes import spending_from
+from torchedu.economics.outcome import Schools
+from torchedu.economics.production import SchoolYear
 from torchedu.errors import NumericalError
+from torchedu.scenario.places import LOWEST_QUALITY
 from torchedu.simulation.model import Model
-from torchedu.simulation.simulators import Policy, RelaxedSimulator, discounted_return, simulate
+from torchedu.simulation.observation import Observation
+from torchedu.simulation.simulators import Policy
+from torchedu.support.batching import map_tensors
 
-_ITERATIONS = 8
+_ITERATIONS = 60
 
 
-def free_plan(model: Model, start: Policy) -> Policy:
-    """By L-BFGS-B at the central parameters, from what `start` pays a pupil in the long run."""
-    simulator = RelaxedSimulator(model.central(), second_order=False)
-    *_, last = simulate(simulator, lambda seen: start(seen).detach())
-    pupils = last.schools.enrollment[0]
-    # Welfare curves by a school's size, so in these units every school needs the same step.
-    origin, scale = (last.schools.funding[0].clamp_min(1e-9) / pupils).log(), (pupils / pupils.sum()).sqrt()
+@torch.inference_mode(False)
+def free_payments(model: Model, path: Sequence[Schools], least: Tensor | None = None) -> Tensor:
+    """[T, K] each year's money on `path`, split so that a unit more is worth the same at every school.
 
-    def policy(values: Tensor) -> Policy:
-        return lambda seen: (seen["enrollment"].clamp_min(0.5).log() + origin + values / scale).softmax(-1)
+    Pupils, classmates and tax bases stay as they are on the path, since families respond too little to
+    change the answer in a real region. No school gets less than `least` [T, K].
+    """
+    p, economics = model.parameters, model.economics
+    years = map_tensors(lambda *each: torch.cat(each).detach().clone(), *path)
+    cost, pupils = years.funding.sum(1, keepdim=True), years.enrollment
+    shares = years.funding / cost
+    floor = 1e-6 * shares if least is None else least / cost
+    for iteration in range(_ITERATIONS):
+        with torch.enable_grad():
+            paid = (shares * cost).requires_grad_()
+            spending = paid if years.taxes is None else spending_from(p, paid, pupils, years.taxes.tax_base)
+            schools = SchoolYear(years.quality, pupils, spending / pupils, years.peers, years.need)
+            quality = economics.production(p, schools).clamp(LOWEST_QUALITY, 1)
+            welfare = economics.objective(p, schools._replace(quality=quality, pupils=years.counted))
+            (worth,) = torch.autograd.grad(welfare.sum() + 0 * paid.sum(), paid)
+        if not worth.isfinite().all():
+            raise NumericalError("The gradient of the free plan's welfare is not finite.")
+        # Worth falls about as 1 / spending, so this is Newton's step, shortened so that it settles at kinks.
+        step = spending.detach() / cost / (2 + iteration / 5)
+        lead = (worth / worth.mean(1, keepdim=True).clamp_min(1e-300)).clamp_min(0.1).log()
+        shares = fit_within(shares + step * lead, floor, torch.ones_like(floor), step)
+    return shares * cost
 
-    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        values = pupils.new_tensor(x).requires_grad_()
-        (total := -discounted_return(simulator, policy(values)).sum()).backward()
-        if values.grad is None or not values.grad.isfinite().all():
-            raise NumericalError("The gradient of the free plan's return is not finite.")
-        return float(total.detach()), values.grad.cpu().numpy()
 
-    limits = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "maxls": 5}
-    best = optimize.minimize(loss, np.zeros(len(pupils)), jac=True, method="L-BFGS-B", options=limits).x
-    return policy(pupils.new_tensor(best))
+def scheduled(model: Model, payments: Tensor, pupils: Tensor) -> Policy:
+    """Pays `payments` [B, T, K]. In a pool, money follows the pupils who differ from `pupils` [T, K]."""
+
+    def policy(observation: Observation) -> Tensor:
+        year = observation["year"][:, 0].long()
+        paid = payments.take_along_dim(year[:, None, None], 1)[:, 0]
+        if not model.scenario.is_aid_region:
+            following = paid / pupils[year] * observation["enrollment"]
+            paid = following * (paid.sum(1, keepdim=True) / following.sum(1, keepdim=True))
+        return torch.stack([paid, torch.zeros_like(paid)], 1)
+
+    return policy

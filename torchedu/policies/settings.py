@@ -163,8 +163,8 @@ class PlanSettings:
         window: years in each gradient of a feedback policy; by default 2 x school_years + 2, or a
             task's whole episode.
         formula: a `Formula`, a file or a name to start from. Its parameters that have ranges, or its
-            `weights`, are optimised. The default is "foundation" in an aid region, "by-level" in one with
-            levels, and otherwise a weight on need.
+            `weights`, are optimised. The default is the better of "foundation" and "adequacy-gap" in an aid
+            region, "by-level" in one with levels, and otherwise a weight on need.
         bounds: a term of the formula to its (lowest, highest) value.
         poor_gain: find the budget at which the plan raises poor pupils' scores by so many points.
         memory: as for `PPOSettings`, in the mode "feedback". Each gradient then covers whole episodes.

@@ -10,16 +10,14 @@ import torch
 
 from torchedu.economics.blocks import Blocks
 from torchedu.errors import InputError
-from torchedu.formulas.formula import Formula
 from torchedu.policies.formula_planner import FormulaPlanner
 from torchedu.policies.networks import Schedule
 from torchedu.policies.planner import Planner, relaxed_return
-from torchedu.policies.rules import can_fit_today, knows_todays_funding
+from torchedu.policies.rules import can_fit_today
 from torchedu.policies.run_folders import ALLOCATIONS, NEAREST, PUPIL_WEIGHTS, sole_writer
 from torchedu.policies.runs import Run
 from torchedu.policies.settings import TASK_ITERATIONS, PlanSettings, PPOSettings
 from torchedu.scenario.loading import ScenarioSource, as_scenario
-from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model, model_of
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
 from torchedu.support import distributed
@@ -107,7 +105,6 @@ def planning(
     settings = settings.resolved(given.anchored and task is None)
     if task is not None and settings.mode == "formula":
         raise InputError("A task's plan is a policy, and no formula. Use the mode 'feedback' or 'schedule'.")
-    settings = _with_default_formula(settings, given)
     # A formula's optimiser compares returns that differ in their sixth digit.
     dtype = torch.float64 if settings.mode == "formula" else torch.float32
     model = model_of(given if task is None else task.name, device, dtype, blocks=blocks, engine=engine)
@@ -140,19 +137,6 @@ def planning(
         run.save_policy(planner.policy, {"diverged": planner.diverged, **facts})
         yield run
         run.leave_draft()
-
-
-def _with_default_formula(settings: PlanSettings, scenario: Scenario) -> PlanSettings:
-    """An aid region starts from the foundation formula, and one with levels from a base for each level."""
-    if settings.mode != "formula" or settings.formula is not None:
-        return settings
-    formula = None
-    if scenario.is_aid_region:
-        formula = Formula.load("foundation")
-    elif len(set(scenario.region.level or ())) > 1 and knows_todays_funding(scenario):
-        cut = scenario.government.max_yearly_cut
-        formula = Formula.load("by-level").with_terms({} if cut is None else {"largest_cut": cut})
-    return dataclasses.replace(settings, formula=formula).resolved()
 
 
 def _planner(model: Model, settings: PlanSettings) -> Planner | FormulaPlanner:

@@ -77,21 +77,28 @@ def planning_record(policy: PolicySource, formula: Formula | None) -> dict[str, 
     return manifest if formula and manifest.get("formula") == formula.model_dump(exclude_none=True) else {}
 
 
-def other_plans(policy: FormulaPolicy | None, manifest: dict[str, Any]) -> Section | None:
-    facts = {}
-    if policy is not None and can_fit_today(policy.scenario):
-        facts["Today's funding, as a formula"] = words.nearest(
-            *policy.formula.nearest_to_today(policy.columns)
-        )
-    if "free_gain" in manifest:
-        facts["A plan with no formula"] = words.share_kept(manifest)
-    return Section("Against other ways of funding", facts=facts) if facts else None
-
-
-def near_equal(manifest: dict[str, Any]) -> Section | None:
-    formulas = manifest.get("near_equal", [])
-    if len(formulas) < 2:
+def starting_formula(manifest: dict[str, Any], planned: FormulaPolicy | None) -> Formula | None:
+    """The user's own law that a run was planned from, if the plan differs from it."""
+    given = manifest.get("settings", {}).get("formula")
+    if planned is None or not given or Formula(**given).terms().keys() != planned.formula.terms().keys():
         return None
+    start, ranges = Formula(**given), planned.formula.terms().keys() - set(planned.parsed.solved())
+    return start if any(start.terms()[name] != planned.formula.terms()[name] for name in ranges) else None
+
+
+def todays_formula(policy: FormulaPolicy | None) -> Section | None:
+    if policy is None or not can_fit_today(policy.scenario):
+        return None
+    return Section(
+        "Today's funding, as a formula", words.nearest(*policy.formula.nearest_to_today(policy.columns))
+    )
+
+
+def near_equal(policy: FormulaPolicy | None, manifest: dict[str, Any]) -> Section | None:
+    formulas = manifest.get("near_equal", [])
+    if policy is None or len(formulas) < 2:
+        return None
+    labels = [policy.parsed.label(policy.formula.parameter_names()[name]) for name in formulas[0]["values"]]
     rows = [
         [
             "Another" if at else "This plan",
@@ -108,5 +115,5 @@ def near_equal(manifest: dict[str, Any]) -> Section | None:
     return Section(
         "Formulas that do about as well",
         text,
-        Table(["", *formulas[0]["values"], "Share of the best gain"], rows),
+        Table(["", *labels, "Share of the best gain"], rows),
     )

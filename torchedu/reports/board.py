@@ -1,5 +1,6 @@
 """The report for a board or a legislature: what a plan pays, who gains and loses, and how sure that is."""
 
+import contextlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,16 +8,19 @@ from pathlib import Path
 import torch
 
 from torchedu.economics.blocks import Blocks
+from torchedu.errors import InputError
 from torchedu.policies.formula import FormulaPolicy, todays_columns
 from torchedu.policies.loading import PolicySource, load_policy
 from torchedu.reports import aid, alternatives, report
 from torchedu.reports import plain_words as words
-from torchedu.reports.budget import budget_columns, winners_table, write_workbook
+from torchedu.reports.budget import budget_columns, write_workbook
 from torchedu.reports.explorer import explorer
+from torchedu.reports.figures.board import who_gains
 from torchedu.reports.groups import Groups
 from torchedu.reports.maps import change_map
-from torchedu.reports.options import Option, opening, side_by_side
-from torchedu.reports.page import Section, write_page
+from torchedu.reports.options import Option, side_by_side
+from torchedu.reports.page import Picture, Section, write_page
+from torchedu.reports.summary import Summary, kinds_of_district, summarise
 from torchedu.reports.tables import Money, Table
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.scenario.schema import Scenario
@@ -25,6 +29,7 @@ from torchedu.studies.effects import GROUPS, Comparison, Effects
 from torchedu.studies.equity import equity_measures
 from torchedu.studies.evaluation import Evaluation
 from torchedu.studies.response import measure_response
+from torchedu.studies.yardsticks import yardsticks
 
 _EQUITY = {
     "poor_ratio": (
@@ -46,7 +51,6 @@ _EQUITY = {
 }
 
 
-@torch.inference_mode(False)  # the sliders need derivatives
 def write_board_report(
     scenario: ScenarioSource,
     policy: PolicySource,
@@ -72,11 +76,27 @@ def write_board_report(
         by: a column of the table, such as a county. The first year's payments are added up for each group.
         scenario, device, blocks: as for `Model.build`.
     """
-    model = Model.build(scenario, device, torch.float64, blocks=blocks)
+    with torch.inference_mode(False):  # the sliders need derivatives
+        model = Model.build(scenario, device, torch.float64, blocks=blocks)
+        policies = {name: policy, **(others or {})}
+        summary, _ = write_report_on(model, policies, Path(path), evaluation, workbook, against, by)
+    return summary.paragraphs()
+
+
+def write_report_on(
+    model: Model,
+    policies: Mapping[str, PolicySource],
+    path: Path,
+    evaluation: Evaluation | None,
+    workbook: str | os.PathLike[str] | None,
+    against: PolicySource | None,
+    by: str | None,
+) -> tuple[Summary, Section]:
+    """`write_board_report`, which gives the summary and the options side by side."""
     scenario = model.scenario
-    groups = None if by is None else Groups.by(by, todays_columns(model))
+    groups = kinds_of_district(scenario) if by is None else Groups.by(by, todays_columns(model))
     comparison = Comparison(model, None if against is None else load_policy(against, model))
-    options = [_option(comparison, *entry) for entry in {name: policy, **(others or {})}.items()]
+    options = [_option(comparison, *entry) for entry in policies.items()]
     first, effects, is_aid = options[0], options[0].effects, scenario.is_aid_region
     label = before = "today"
     if against is not None:
@@ -87,61 +107,110 @@ def write_board_report(
             else "the baseline"
         )
     totals = {} if groups is None else groups.totals(effects.first_year["funding"], effects.today["funding"])
-    paragraphs = opening(model, options, label)
+    simple = _own_law(comparison, first) | yardsticks(comparison, effects)
+    summary, compared = (
+        summarise(scenario, first, simple, label),
+        side_by_side(scenario, options, simple, label),
+    )
     weighted = next((option.formula for option in options if option.formula), None)
     has_levels = scenario.region.has_scores and scenario.region.tells_poor_from_rich
+    cautions = [aid.WHO_PAYS] * is_aid + report.cautions(scenario)
     sections = [
-        side_by_side(scenario, options, label),
+        _who_gains(scenario, effects),
+        compared,
+        _evidence(model, effects, label),
+        Section("What to keep in mind", points=cautions) if cautions else None,
         explorer(scenario, options, label),
         Section(
-            f"“{name}” in detail" if others else "The plan in detail",
+            f"“{first.name}” in detail" if len(options) > 1 else "The plan in detail",
             "These figures do not follow the sliders.",
             is_part=True,
         ),
-        _formula(first),
-        _headline(model, effects, label),
-        aid.where_the_money_goes(scenario, effects) if is_aid else None,
+        _formula(scenario, first),
+        groups
+        and Section(f"The first year, by {groups.title}", table=groups.table(totals, Money.of(scenario))),
         alternatives.need_trade_off(model, weighted, effects),
-        _winners(model, effects, before),
-        groups and Section(f"The first year, by {by}", table=groups.table(totals, Money.of(scenario))),
         _maps(model, effects),
         aid.house_values(scenario, effects) if scenario.has_tax_rates else None,
         _moving(model, effects),
         _equity(scenario, effects, before),
-        alternatives.other_plans(first.formula, first.manifest),
-        alternatives.near_equal(first.manifest),
+        alternatives.todays_formula(first.formula),
+        alternatives.near_equal(first.formula, first.manifest),
         *report.grounds(scenario),
         *(report.for_researchers(evaluation) if evaluation is not None and has_levels else []),
+        report.provenance(scenario, None if evaluation is None else report.episodes_fact(evaluation)),
     ]
     kind = f"{'aid' if is_aid else 'funding'} {'formula' if first.formula else 'plan'}"
-    title = f"What this {kind} would do for {model.num_schools:,} {words.places(scenario)}"
-    cautions = [aid.WHO_PAYS] * is_aid + report.cautions(scenario)
-    write_page(Path(path), title, paragraphs, [section for section in sections if section], cautions)
+    subject = f"“{first.name}”" if len(options) > 1 else f"this {kind}"
+    title = f"What {subject} would do for {model.num_schools:,} {words.places(scenario)}"
+    write_page(
+        path, title, [summary.sentence], list(filter(None, sections)), summary.warnings, summary.figures
+    )
     if workbook is not None:
         budgets = {option.name: budget_columns(scenario, option.effects, before) for option in options}
-        payroll = next((option.formula.first_year() for option in options if option.formula), None)
+        payroll = next((option.payroll for option in options if option.payroll), None)
         write_workbook(Path(workbook), scenario, budgets, payroll, groups and (groups, totals))
-    return paragraphs
+    return summary, compared
+
+
+def _own_law(comparison: Comparison, plan: Option) -> dict[str, Effects]:
+    if (law := alternatives.starting_formula(plan.manifest, plan.formula)) is not None:
+        with contextlib.suppress(InputError):  # as written, it may not meet this budget
+            return {
+                "Your formula, as written": comparison.central_effects(FormulaPolicy(law, comparison.model))[
+                    0
+                ]
+            }
+    return {}
 
 
 def _option(comparison: Comparison, name: str, source: PolicySource) -> Option:
     policy = load_policy(source, comparison.model)
     effects = comparison.effects(policy)
     if not isinstance(policy, FormulaPolicy):
-        return Option(name, effects, None, None, {})
+        return Option(name, effects, None, None, None, {})
     return Option(
         name,
         effects,
         policy,
+        policy.first_year(),
         measure_response(comparison, policy, effects),
         alternatives.planning_record(source, policy.formula),
     )
 
 
-def _formula(option: Option) -> Section | None:
-    if option.formula is None:
+def _who_gains(scenario: Scenario, effects: Effects) -> Section | None:
+    if effects.changes_nothing():
         return None
-    payroll = option.formula.first_year()
+    today, is_need = effects.today, scenario.region.tells_poor_from_rich
+    gains = (effects.first_year["funding"] - today["funding"]) / today["pupils"]
+    against = today["need"] if is_need else today["spending"] / today["pupils"]
+    figure = who_gains(
+        scenario.region.school_names, today["pupils"], gains, against, is_need, Money.of(scenario).sign
+    )
+    caption = (
+        f"The first year's payments. Each circle is one of the {words.places(scenario)}, sized by its pupils."
+    )
+    return Section("Who gains", pictures=[Picture("who_gains", figure, caption)])
+
+
+def _formula(scenario: Scenario, option: Option) -> Section | None:
+    government, limits = scenario.government, []
+    if government.max_yearly_cut is not None:
+        limits.append(f"No budget falls by more than {100 * government.max_yearly_cut:g}% a year.")
+    for side, amount in {"under": government.min_per_pupil, "over": government.max_per_pupil}.items():
+        limits += [] if amount is None else [f"None gets {side} {amount:,.6g} a pupil."]
+    if option.effects.collisions:
+        limits.append(
+            f"These limits cannot all hold in {option.effects.collisions} of {len(option.effects.years)} "
+            "years. The cap gives way first, and then the cut."
+        )
+    if option.formula is None or (payroll := option.payroll) is None:
+        return Section("Funding limits", " ".join(limits)) if limits else None
+    text = " ".join([option.formula.formula.in_words(payroll, Money.of(scenario).exact), *limits]).strip()
+    if tried := option.manifest.get("tried"):
+        best, other = sorted(tried, key=tried.get, reverse=True)
+        text += f" The planner tried the formulas “{best}” and “{other}”."
     parsed, rows = payroll.formula, []
     how = dict.fromkeys(parsed.conditions, "set each year to meet its condition")
     how |= {
@@ -155,67 +224,47 @@ def _formula(option: Option) -> Section | None:
     steps = [f"{step.removeprefix('formula.')} = {source}" for step, source in parsed.sources.items()]
     steps += [f"{name} is such that {source}" for name, source in parsed.conditions.items()]
     return Section(
-        "The formula", points=steps, table=Table(["Parameter", "Value", "Range"], rows) if rows else None
-    )
-
-
-def _headline(model: Model, effects: Effects, against: str) -> Section:
-    scenario, points, change = model.scenario, words.Points(model.scenario), effects.changes["groups"]
-    deviation = words.score_deviation(scenario, effects)
-    columns = {
-        "Score of the school of": list(GROUPS.values()),
-        "Today": [points.level(score) for score in effects.today["groups"]],
-        "Change": [points.change(value, finer=True) for value in change.central],
-    }
-    if not scenario.region.has_scores:
-        del columns["Today"]
-    text = (
-        f"Each pupil counts with the score of their school, {model.horizon} years from now, against funding "
-        f"as {against}."
-    )
-    if deviation:
-        columns["In standard deviations"] = [
-            words.signed(value / deviation, ".3f") for value in change.central
-        ]
-        text += f" One standard deviation between pupils is about {points.level(deviation)} points"
-        text += "." if scenario.region.score_deviation else ", if the score is a pass rate."
-    elif not scenario.region.has_scores:
-        text += " The table gives no scores, so these are points of a typical pass rate."
-    else:
-        text += " For effects in standard deviations, set region.score_deviation."
-    if scenario.uncertainty:
-        columns["Range"] = [points.span(*ends) for ends in zip(change.low, change.high, strict=True)]
-        columns["Depends most on"] = list(map(words.assumption, change.drivers))
-        text += " The range takes the uncertain assumptions to their ends, together."
-    rows = [[column[index] for column in columns.values()] for index in words.groups(scenario)]
-    return Section("The effect on scores", text, Table(list(columns), rows))
-
-
-def _winners(model: Model, effects: Effects, before: str) -> Section:
-    text = (
-        "Money is for a year, at today's prices. Year 0 is the first budget. Phased in is year "
-        f"{model.horizon - 1}, by when some families have moved, so a total can change by more or less than "
-        "the amount for each pupil."
-    )
-    if model.scenario.is_aid_region:
-        text = (
-            "Money is for a year, at today's prices. Aid and its totals are for year 0, the first budget. "
-            f"The other changes are for year {model.horizon - 1}."
-        )
-    if model.scenario.has_tax_rates:
-        text += " A tax rate is the school levy over the tax base, and a mill is a thousandth."
-    if model.scenario.is_aid_region or model.scenario.region.unscored:
-        text += f" {words.marks(model.scenario)}"
-    if effects.collisions:
-        text += (
-            f" The floor, the cap and the largest yearly cut cannot all hold in {effects.collisions} of "
-            f"{model.horizon} years; the cap gives way first, then the cut."
-        )
-    return Section(
-        "Winners and losers",
+        "The formula",
         text,
-        winners_table(model.scenario, budget_columns(model.scenario, effects, before)),
+        points=steps,
+        table=Table(["Parameter", "Value", "Range"], rows) if rows else None,
     )
+
+
+def _evidence(model: Model, effects: Effects, against: str) -> Section:
+    scenario, points = model.scenario, words.Points(model.scenario)
+    rows = words.money_effects(scenario, effects) if scenario.is_aid_region else []
+    rows += words.score_effects(scenario, effects) + words.place_effects(scenario, effects)
+    text = f"These are changes against {against} once they have settled, {model.horizon} years from now."
+    if scenario.is_aid_region:
+        text += (
+            " Payments are exact. The rule for spending forecast districts' real spending better than no "
+            "change did. The rest follows from assumptions: in some states more aid brought no tax cut, and "
+            "in none that we tested did it move the tax base as the model has it."
+        )
+    else:
+        text += " Payments are exact, and these effects follow from the model's assumptions."
+    notes = (
+        ["A range takes the uncertain assumptions to their ends, together."] if scenario.uncertainty else []
+    )
+    notes.append("Each pupil counts with the score of their school.")
+    if not scenario.region.has_scores:
+        notes.append("The table gives no scores, so these are points of a typical pass rate.")
+    elif scenario.region.tells_poor_from_rich:
+        poor, others, _ = map(points.level, effects.today["groups"])
+        notes.append(f"Poor pupils' schools now score {poor}, and the others' {others}.")
+    if deviation := words.score_deviation(scenario, effects):
+        source = "" if scenario.region.score_deviation else ", if the score is a pass rate"
+        notes.append(
+            f"One standard deviation between pupils is about {points.level(deviation)} points{source}."
+        )
+    if scenario.has_tax_rates:
+        notes.append("A tax rate is the school levy over the tax base, and a mill is a thousandth.")
+    if scenario.has_price_effects:
+        beyond = words.beyond_the_evidence(scenario, effects.changes["school_prices"].central)
+        notes.append(f"House prices are against the region's mean.{beyond}")
+    table = Table(["", "Change", "Range", "Evidence", "Depends most on"], rows)
+    return Section("The effects, and how sure they are", text, table, note=" ".join(notes))
 
 
 def _maps(model: Model, effects: Effects) -> Section | None:
@@ -250,10 +299,7 @@ def _moving(model: Model, effects: Effects) -> Section | None:
     held = [
         [
             f"Score of {label.lower()}",
-            *(
-                points.change(x[i], finer=True)
-                for x in (groups.held, groups.central, groups.central - groups.held)
-            ),
+            *(points.change(x[i]) for x in (groups.held, groups.central, groups.central - groups.held)),
         ]
         for i, label in enumerate(GROUPS.values())
     ]

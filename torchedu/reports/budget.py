@@ -1,4 +1,4 @@
-"""Each place's money today, in year 0 and in the long run: as a sortable table and as a workbook."""
+"""Each place's money today, in year 0 and in the long run, as a workbook."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,7 +9,6 @@ import numpy as np
 from torchedu.formulas.payroll import Payroll
 from torchedu.reports import plain_words as words
 from torchedu.reports.groups import Groups
-from torchedu.reports.tables import Money, Table
 from torchedu.reports.workbook import add_formula, add_groups, add_sheet, new_workbook
 from torchedu.scenario.schema import Scenario
 from torchedu.studies.effects import Effects
@@ -21,16 +20,14 @@ class BudgetColumn(NamedTuple):
     kind: str = "amount"  # or a key of _STYLES
 
 
-# A Python format, and the same for a spreadsheet.
 _STYLES = {
-    "count": (",.0f", "#,##0"),
-    "share": (".0%", "0%"),
-    "mills": (".1f", "0.0"),
-    "change": ("+z.1%", "+0.0%;-0.0%;0.0%"),
-    "price": ("", "+0.0%;-0.0%;0.0%"),
-    "gain": ("", "+#,##0;-#,##0;0"),
-    "points": ("+z.1f", "+0.0;-0.0;0.0"),
-    "fine points": ("+z.3f", "+0.000;-0.000;0.000"),
+    "count": "#,##0",
+    "share": "0%",
+    "mills": "0.0",
+    "change": "+0.0%;-0.0%;0.0%",
+    "gain": "+#,##0;-#,##0;0",
+    "points": "+0.0;-0.0;0.0",
+    "fine points": "+0.000;-0.000;0.000",
 }
 
 
@@ -54,7 +51,7 @@ def budget_columns(scenario: Scenario, effects: Effects, before: str = "today") 
             taxes = [
                 BudgetColumn("Tax rate in mills", 1000 * today["tax_rate"], "mills"),
                 BudgetColumn("Change in tax rate", 1000 * changes["tax_rate"].central, "points"),
-                BudgetColumn("Change in house prices", changes["school_prices"].central, "price"),
+                BudgetColumn("Change in house prices", changes["school_prices"].central, "change"),
             ]
         spending = (last["spending"] - effects.baseline[-1]["spending"]) / last["pupils"]
         return [
@@ -76,30 +73,6 @@ def budget_columns(scenario: Scenario, effects: Effects, before: str = "today") 
         *totals,
         BudgetColumn("Total, phased in", last["funding"]),
     ]
-
-
-def winners_table(scenario: Scenario, columns: Sequence[BudgetColumn]) -> Table:
-    """From the largest gain down."""
-    region, money = scenario.region, Money.of(scenario)
-    order = np.argsort(
-        -next(column.values for column in columns if column.kind in ("change", "gain")), kind="stable"
-    )
-
-    def cell(column: BudgetColumn, index: int) -> str:
-        value = column.values[index]
-        if column.kind in ("amount", "gain"):
-            return money.exact(value, signed=column.kind == "gain")
-        mark = words.FILLED * (
-            column.title == "Change in score"
-            and region.has_scores
-            and region.school_names[index] in region.unscored
-        )
-        return words.price(value) if column.kind == "price" else format(value, _STYLES[column.kind][0]) + mark
-
-    rows = [[region.school_names[index], *(cell(column, index) for column in columns)] for index in order]
-    return Table(
-        [words.places(scenario)[:-1].capitalize(), *(column.title for column in columns)], rows, sortable=True
-    )
 
 
 def write_workbook(
@@ -125,7 +98,7 @@ def write_workbook(
             for at, column in enumerate(columns, 1):
                 amount = "#,##0" if np.abs(column.values).max() >= 1000 else "0.00"
                 style = book.add_format(
-                    {"num_format": amount if column.kind == "amount" else _STYLES[column.kind][1]}
+                    {"num_format": amount if column.kind == "amount" else _STYLES[column.kind]}
                 )
                 sheet.write_column(1, at, column.values.tolist(), style)
             for at, texts in enumerate(notes.values(), len(header)):

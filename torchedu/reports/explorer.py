@@ -10,8 +10,9 @@ from torchedu.formulas.parsed import PAYS, REQUIRES
 from torchedu.reports import plain_words as words
 from torchedu.reports.options import Option
 from torchedu.reports.page import Section
-from torchedu.reports.tables import Money
+from torchedu.reports.tables import Money, Table
 from torchedu.scenario.schema import Scenario
+from torchedu.studies.effects import Effects
 from torchedu.studies.response import LARGEST_ERROR, Response, shown_effects
 from torchedu.support.batching import map_tensors
 
@@ -25,6 +26,8 @@ class Slider(NamedTuple):
     value: float
     low: float
     high: float
+    origin: float = 0  # its box shows (value - origin) / unit
+    unit: float = 1
 
 
 class Controls(NamedTuple):
@@ -42,6 +45,7 @@ class Explorer(NamedTuple):
     has_map: bool
     has_scores: bool
     marks: str
+    table: Table
 
 
 def explorer(scenario: Scenario, options: list[Option], against: str) -> Section:
@@ -78,8 +82,35 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
         region.outlines is not None,
         region.has_scores,
         words.marks(scenario),
+        _places(scenario, options[0].effects),
     )
-    return Section("Try other values, and find a place", explorer=parts)
+    return Section("Every place, and other values to try", explorer=parts)
+
+
+def _places(scenario: Scenario, effects: Effects) -> Table:
+    """The script rewrites the columns that follow the sliders, which are those before "Pupils"."""
+    region, money, today = scenario.region, Money.of(scenario), effects.today
+    paid = effects.first_year["funding"]
+    columns = {
+        words.places(scenario)[:-1].capitalize(): list(region.school_names),
+        "First year's payment": list(map(money.exact, paid)),
+        "Change": [money.exact(x, True) for x in paid - today["funding"]],
+        "Change for a pupil": [money.exact(x, True) for x in (paid - today["funding"]) / today["pupils"]],
+    }
+    shows = {"quality": words.Points(scenario).change, "tax_rate": words.mills, "school_prices": words.price}
+    for name in shown_effects(scenario):
+        cells = list(map(shows[name], effects.changes[name].central))
+        if name == "quality" and region.has_scores:
+            cells = [
+                x + words.FILLED * (place in region.unscored)
+                for x, place in zip(cells, region.school_names, strict=True)
+            ]
+        columns[f"Change in {_EFFECTS[name]}{', in mills' if name == 'tax_rate' else ''}"] = cells
+    columns["Pupils"] = [f"{x:,.0f}" for x in today["pupils"]]
+    if region.tells_poor_from_rich:
+        columns["Poor"] = [f"{x:.0%}" for x in today["need"]]
+    columns["Before, for a pupil"] = list(map(money.exact, today["per_pupil"]))
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def _known(scenario: Scenario) -> list[str]:
@@ -119,8 +150,16 @@ def _sliders(option: Option) -> list[Slider]:
         for name, ends in parsed.ranges().items()
     ]
     if response.budgets is not None:
+        scenario = response.policy.scenario
+        today, sign = sum(scenario.current_funding), Money.of(scenario).sign
+        unit = 1e6 if today > 1e7 else 1
+        label = (
+            f"Budget above today's ({sign} million)".replace("( ", "(")
+            if unit > 1
+            else "Budget above today's"
+        )
         sliders.append(
-            Slider(_budget_name(response), "Budget", response.policy.scenario.budgets[0], *response.budgets)
+            Slider(_budget_name(response), label, scenario.budgets[0], *response.budgets, today, unit)
         )
     return sliders
 

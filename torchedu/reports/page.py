@@ -25,6 +25,19 @@ class Picture(NamedTuple):
         return "data:image/svg+xml;base64," + base64.b64encode(render(self.figure, "svg")).decode()
 
 
+class KeyFigure(NamedTuple):
+    """One of the large figures that open a report."""
+
+    value: str
+    label: str  # which continues the value as a sentence
+    evidence: str
+    span: str = ""
+
+    def in_words(self) -> str:
+        span = f"; range {self.span}" if self.span else ""
+        return f"{self.value} {self.label} ({self.evidence.lower()}{span})."
+
+
 class Section(NamedTuple):
     title: str
     text: str = ""
@@ -36,11 +49,17 @@ class Section(NamedTuple):
     maps: Sequence[Map] = ()
     points: Sequence[str] = ()
     explorer: Any = None  # see `reports.explorer`
+    note: str = ""  # below its tables
     is_part: bool = False  # its title heads the sections that follow
 
 
 def write_page(
-    path: Path, title: str, answer: Sequence[str], sections: Sequence[Section], cautions: Sequence[str] = ()
+    path: Path,
+    title: str,
+    answer: Sequence[str],
+    sections: Sequence[Section],
+    cautions: Sequence[str] = (),
+    figures: Sequence[KeyFigure] = (),
 ) -> None:
     def read(name: str) -> str:
         return (resources.files(__package__) / "templates" / name).read_text(encoding="utf-8")
@@ -49,11 +68,11 @@ def write_page(
         loader=jinja2.FunctionLoader(read), autoescape=True, undefined=jinja2.StrictUndefined
     )
     scripts = ["formula.js", "response.js", "explorer.js"] * any(section.explorer for section in sections)
-    scripts += ["sort.js"] * any(section.table and section.table.sortable for section in sections)
+    scripts += ["sort.js"] * any(s.explorer or (s.table and s.table.sortable) for s in sections)
     # The page may run this one script, which holds no data, and no other.
     script = "\n".join(map(read, scripts))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    parts = {"title": title, "answer": answer, "sections": sections, "cautions": cautions}
+    parts = {"title": title, "answer": answer, "sections": sections, "cautions": cautions, "figures": figures}
     write_atomically(
         path, environment.get_template("page.html").render(**parts, script=script, digest=digest)
     )

@@ -2,17 +2,16 @@
 
 import math
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchedu.errors import listed
 from torchedu.formulas.formula import Formula
 from torchedu.formulas.payroll import gains_and_losses
-from torchedu.policies.formula import FormulaPolicy
 from torchedu.reports.tables import Money, format_amount
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.effects import GROUPS, Arrays, Effects
+from torchedu.studies.effects import GROUPS, Effects
 
 ASSUMPTIONS = {
     "schools.money_effect": "how much money raises scores",
@@ -27,7 +26,19 @@ ASSUMPTIONS = {
 QUARTILES = ("Poorest quarter", "Second", "Third", "Richest quarter")
 LARGEST_PRICE_CHANGE = 0.1  # no homes are built in the model, and no study has seen aid move prices further
 FILLED, BEYOND = "*", "†"
-ROUNDING = 1e-4  # of the total; a smaller change in cost is none
+# What an effect rests on. docs/aid.md gives the tests.
+EXACT, TESTED, ASSUMED = "Exact", "Tested on history", "Assumed"
+UNCONFIRMED = "Assumed, and unconfirmed by history"
+
+
+class EffectRow(NamedTuple):
+    """One long-run effect, as text."""
+
+    label: str
+    change: str
+    span: str  # its range; empty if it has none
+    evidence: str
+    driver: str  # the assumption that it depends on most
 
 
 def signed(value: float, style: str) -> str:
@@ -50,12 +61,12 @@ def groups(scenario: Scenario) -> dict[int, str]:
     return labels if scenario.region.tells_poor_from_rich else {2: labels[2]}
 
 
-def price(change: float) -> str:
+def price(change: float, /) -> str:
     return signed(change, ".1%") + BEYOND * bool(abs(change) > LARGEST_PRICE_CHANGE)
 
 
-def mills(change: float) -> str:
-    return signed(1000 * change, ".1f")
+def mills(change: float, /) -> str:
+    return signed(1000 * change, ".2f")
 
 
 def marks(scenario: Scenario) -> str:
@@ -82,46 +93,20 @@ def gainers_and_losers(effects: Effects) -> tuple[np.ndarray, np.ndarray]:
     return gains_and_losses(effects.first_year["funding"], effects.today["funding"])
 
 
-def cost(scenario: Scenario, effects: Effects, against: str) -> str:
-    def compared(year: Arrays, before: Arrays, when: str) -> str:
-        total, money = year["funding"].sum(), Money.of(scenario)
-        extra = total - before["funding"].sum()
-        more = f"{money.rough(abs(extra))} {'more' if extra > 0 else 'less'} than"
-        relation = more if abs(extra) > ROUNDING * total else "the same as"
-        return f"{money.rough(total)} {when}, {relation} {against}"
-
-    first, last = (effects.first_year, effects.today), (effects.long_run, effects.baseline[-1])
-    costs = "This plan costs the state" if scenario.is_aid_region else "This plan costs"
-    if compared(*first, "a year") == compared(*last, "a year"):
-        return f"{costs} {compared(*first, 'a year')}."
-    later = f"In the long run it costs {compared(*last, 'a year')}."
-    return f"{costs} {compared(*first, 'in its first year')}. {later}"
+def neediest_quarter(effects: Effects) -> np.ndarray:
+    """[K] the share of each place that is among the quarter of pupils in the neediest places."""
+    pupils, order = effects.today["pupils"], np.argsort(-effects.today["need"], kind="stable")
+    inside = np.empty(len(pupils))
+    inside[order] = np.diff(pupils[order].cumsum().clip(max=pupils.sum() / 4), prepend=0)
+    return inside / pupils
 
 
-def who_gains(scenario: Scenario, effects: Effects) -> str:
-    def get(who: np.ndarray) -> str:
-        return "get" if who.sum() > 1 else "gets"
-
-    names, pupils, (gains, losses) = (
-        scenario.region.school_names,
-        effects.today["pupils"],
-        gainers_and_losers(effects),
-    )
-    of_all, more = (
-        f"of the {len(names):,} {places(scenario)}",
-        "more aid" if scenario.is_aid_region else "more",
-    )
-    winners = f"none {of_all} gets {more}"
-    if gains.any():
-        share = pupils @ gains / pupils.sum()
-        winners = f"{gains.sum():,} {of_all}, with {share:.0%} of the pupils, {get(gains)} {more}"
-    if not losses.any():
-        return f"In the first year, {winners}, and none gets less."
-    cuts = (effects.today["funding"] - effects.first_year["funding"]) / pupils
-    return (
-        f"In the first year, {winners}, and {losses.sum():,} {get(losses)} less. The largest cut is "
-        f"{Money.of(scenario).exact(cuts.max())} a pupil, in {names[cuts.argmax()]}."
-    )
+def share_of_increases(scenario: Scenario, effects: Effects) -> float | None:
+    """What the neediest quarter gets of the first year's increases. None without any, or without need."""
+    if not (scenario.region.tells_poor_from_rich and gainers_and_losers(effects)[0].any()):
+        return None
+    gains = (effects.first_year["funding"] - effects.today["funding"]).clip(0)
+    return float(neediest_quarter(effects) @ gains / gains.sum())
 
 
 def score_deviation(scenario: Scenario, effects: Effects) -> float | None:
@@ -138,7 +123,7 @@ def score_deviation(scenario: Scenario, effects: Effects) -> float | None:
 
 
 class Points:
-    """Formats scores to a thousandth of their scale."""
+    """Formats scores to a thousandth of their scale, and changes to a tenth of that."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.decimals = max(3 - round(math.log10(abs(scenario.region.score_scale[1]))), 0)
@@ -146,65 +131,62 @@ class Points:
     def level(self, value: float) -> str:
         return f"{value:,.{self.decimals}f}"
 
-    def change(self, value: float, finer: bool = False) -> str:
-        return signed(value, f",.{self.decimals + finer}f")
+    def change(self, value: float) -> str:
+        return signed(value, f",.{self.decimals + 1}f")
 
     def span(self, low: float, high: float) -> str:
         return f"{self.change(low)} to {self.change(high)}"
 
 
-def scores(scenario: Scenario, effects: Effects) -> str:
-    points, change, before = Points(scenario), effects.changes["groups"], effects.baseline[-1]["groups"]
-
-    def effect(index: int) -> str:
-        spread = f" ({points.span(change.low[index], change.high[index])})" * bool(scenario.uncertainty)
-        return points.change(change.central[index]) + " points" * (index == 0) + spread
-
-    if not (scenario.region.has_scores and scenario.region.tells_poor_from_rich):
-        changes = (f"{effect(index)} for {label.lower()}" for index, label in groups(scenario).items())
-        return f"In the long run, scores change by {', '.join(changes)}."
-    gap, narrowing = before[1] - before[0], change.central[0] - change.central[1]
-    text = (
-        f"In the long run, scores change by {effect(0)} for poor pupils, {effect(1)} for the others and "
-        f"{effect(2)} for all. The gap between poor and other pupils' schools goes from {points.level(gap)} "
-        f"points to {points.level(gap - narrowing)}."
-    )
-    if deviation := score_deviation(scenario, effects):
-        text += (
-            f" For poor pupils the change is {signed(change.central[0] / deviation, '.3f')} standard "
-            "deviations."
-        )
-    return text + f" The ranges in brackets depend most on {assumption(change.drivers[0])}." * bool(
-        scenario.uncertainty
-    )
+def _row(label: str, texts: list[str], evidence: str, driver: str | None) -> EffectRow:
+    change, low, high = texts
+    if low == high:
+        return EffectRow(label, change, "", evidence, "")
+    return EffectRow(label, change, f"{low} to {high}", evidence, assumption(driver))
 
 
-def opening(scenario: Scenario, policy: FormulaPolicy | None, effects: Effects, against: str) -> list[str]:
-    """For a region whose schools share one pool."""
-    money, names, government = Money.of(scenario), scenario.region.school_names, scenario.government
-    rise = effects.long_run["per_pupil"] / effects.today["per_pupil"] - 1
-    low, high = map(money.exact, np.sort(effects.long_run["per_pupil"])[[0, -1]])
-    winners = (
-        f"{who_gains(scenario, effects)} Once it is phased in, the plan pays from {low} to {high} for each "
-        f"pupil, and the changes run from {rise.min():+z.0%} ({names[rise.argmin()]}) to {rise.max():+z.0%} "
-        f"({names[rise.argmax()]}).{beyond_the_evidence(scenario, effects.changes['school_prices'].central)}"
-    )
-    rule = (
-        "It follows no formula."
-        if policy is None
-        else policy.formula.in_words(policy.first_year(), money.exact)
-    )
-    limits = {
-        "No school's budget falls by more than {:.1%} a year.": government.max_yearly_cut,
-        "None gets under {:,.6g} a pupil.": government.min_per_pupil,
-        "None gets over {:,.6g} a pupil.": government.max_per_pupil,
-    }
-    binding = [text.format(limit).replace(".0%", "%") for text, limit in limits.items() if limit is not None]
+def score_effects(scenario: Scenario, effects: Effects) -> list[EffectRow]:
+    points, change = Points(scenario), effects.changes["groups"]
     return [
-        " ".join(filter(None, [cost(scenario, effects, against), rule, *binding])),
-        scores(scenario, effects),
-        winners,
+        _row(
+            f"Scores of {label.lower()}",
+            [points.change(x[i]) for x in change[:3]],
+            ASSUMED,
+            change.drivers[i],
+        )
+        for i, label in groups(scenario).items()
     ]
+
+
+def money_effects(scenario: Scenario, effects: Effects) -> list[EffectRow]:
+    """Of an aid region."""
+    kinds = {"State aid": EXACT, "Spending by schools": TESTED, "Local taxes": ASSUMED}
+    if scenario.government.tax_relief is not None:
+        kinds["Reserves, debt and other"] = ASSUMED
+    change = effects.changes["money"]
+    texts = Money.of(scenario).alike([x[i] for i in range(len(kinds)) for x in change[:3]])
+    return [
+        _row(label, texts[3 * i : 3 * i + 3], evidence, change.drivers[i])
+        for i, (label, evidence) in enumerate(kinds.items())
+    ]
+
+
+def place_effects(scenario: Scenario, effects: Effects) -> list[EffectRow]:
+    """Tax rates and house prices, as means over the places that get more and over the rest."""
+    kinds: dict[str, Any] = (
+        {"mean_rates": ("Tax rate in mills", mills, ASSUMED)} if scenario.has_tax_rates else {}
+    )
+    if scenario.has_price_effects:
+        kinds["mean_prices"] = ("House prices", price, UNCONFIRMED)
+    rows = []
+    for name, (label, show, evidence) in kinds.items():
+        change = effects.changes[name]
+        for i, side in enumerate((f"in {places(scenario)} that get more", "elsewhere")):
+            if change.central[i]:
+                rows.append(
+                    _row(f"{label}, {side}", [show(x[i]) for x in change[:3]], evidence, change.drivers[i])
+                )
+    return rows
 
 
 def nearest(formula: Formula, explained: float) -> str:

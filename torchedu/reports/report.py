@@ -166,7 +166,7 @@ def for_researchers(evaluation: Evaluation) -> list[Section]:
     return [
         Section("For researchers", text, is_part=True),
         *evidence(evaluation)[:2],
-        *_end_matter(evaluation),
+        _end_matter(evaluation)[0],
     ]
 
 
@@ -266,12 +266,12 @@ def episodes_fact(evaluation: Evaluation) -> str:
     return f"Episodes 0 to {evaluation.episodes - 1} of seed {evaluation.seed}, on the sampled simulator."
 
 
-def provenance(scenario: Scenario, seeds: str) -> Section:
+def provenance(scenario: Scenario, seeds: str | None) -> Section:
     facts = {
         "Region": f"{scenario.num_communities} communities, {scenario.num_schools} schools and "
         f"{sum(scenario.region.capacity):,} homes, over {scenario.simulation.horizon} years.",
         "Household types": f"{describe_types(scenario)}.",
-        "Seeds": seeds,
+        **({} if seeds is None else {"Seeds": seeds}),
         "Versions": ", ".join(f"{name} {version}" for name, version in versions().items()),
     }
     caveat = "These are a model's results under its assumptions. They are not forecasts."

@@ -94,6 +94,19 @@ class Money(NamedTuple):
                 return self._signed(value, f"{float(f'{abs(value) / size:.3g}'):,g} {word}", signed)
         return self.exact(value, signed)
 
+    def alike(self, values: Sequence[float]) -> list[str]:
+        """Changes in one unit and to one precision, which is three digits of the largest."""
+        largest = max(map(abs, values))
+        size, word = (1e9, "billion") if largest >= 0.9995e10 else (1e6, "million")
+        if largest < 0.9995e6:
+            return [self.exact(round(value), True) for value in values]
+        decimals = max(2 - math.floor(math.log10(largest / size)), 0)
+        texts = [f"{abs(value) / size:,.{decimals}f}" for value in values]
+        return [
+            self._signed(value, f"{text} {word}" if text.strip("0.") else "0", True)
+            for value, text in zip(values, texts, strict=True)
+        ]
+
     def _signed(self, value: float, digits: str, signed: bool) -> str:
         return ("" if digits == "0" else "-" if value < 0 else "+" * signed) + self.sign + digits
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchedu.economics.census import by_school
 from torchedu.economics.metrics import METRICS, Year
-from torchedu.economics.outcome import Outcome
+from torchedu.economics.outcome import Outcome, Schools
 from torchedu.economics.welfare import split_by_income
 from torchedu.errors import InputError
 from torchedu.policies.baseline import Baseline
@@ -21,8 +21,10 @@ from torchedu.simulation import memory
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import Policy, RelaxedSimulator, simulate
 from torchedu.simulation.state import State
+from torchedu.support.batching import take_rows
 
 GROUPS = {"score_poor": "Poor pupils", "score_others": "Other pupils", "score": "All pupils"}
+ROUNDING = 1e-4  # of the total; a smaller change in cost is none
 _MOST_KEYS_FOR_ALL_CORNERS = 5
 
 Arrays = dict[str, np.ndarray]
@@ -44,6 +46,15 @@ class Effects(NamedTuple):
     baseline: list[Arrays]
     changes: dict[str, Effect]  # in the last year; see `changes_between`
     collisions: int  # years
+    gain: float  # in the discounted return
+    path: list[Schools]
+
+    def changes_nothing(self) -> bool:
+        return all(
+            np.allclose(own[name], before[name], 1e-7, 0)
+            for own, before in zip(self.years, self.baseline, strict=True)
+            for name in ("funding", "spending")
+        )
 
     @property
     def first_year(self) -> Arrays:
@@ -83,6 +94,36 @@ class Comparison:
         return [(start, last_year(self._baseline_model, self._against, start)) for start in starts]
 
     @torch.no_grad()
+    def central_effects(self, policy: Policy, rows: int = 1) -> list[Effects]:
+        """Without ranges, for a `policy` that pays in its own way in each of so many `rows`."""
+        model, discount = self.model, self.model.scenario.government.discount
+        start = take_rows(self.start, self.start.year.new_zeros(rows))
+        together = list(simulate(RelaxedSimulator(model), policy, start))
+        baseline, found = [_levels(model, year) for year in self.baseline], []
+        for row in torch.arange(rows, device=model.device).split(1):
+            years = [take_rows(year, row) for year in together]
+            changes = _arrays(changes_between(model, self.baseline[-1], years[-1]))
+            today = (
+                years[0]._replace(schools=self.start.schools) if self._is_against_today else self.baseline[0]
+            )
+            gains = (after.reward - before.reward for after, before in zip(years, self.baseline, strict=True))
+            found.append(
+                Effects(
+                    _levels(model, today),
+                    [_levels(model, year) for year in years],
+                    baseline,
+                    {
+                        name: Effect(x[0], x[0], x[0], x[0], [None] * x.shape[1])
+                        for name, x in changes.items()
+                    },
+                    sum(bool(year.rules_conflict) for year in years),
+                    float(sum(discount**year * gain for year, gain in enumerate(gains))),
+                    [year.schools for year in years],
+                )
+            )
+        return found
+
+    @torch.no_grad()
     def effects(self, policy: Policy) -> Effects:
         model, keys = self.model, list(self.model.scenario.uncertainty)
 
@@ -92,8 +133,8 @@ class Comparison:
                 for start, before in baselines
             ]
 
-        years = list(simulate(RelaxedSimulator(model), policy, self.start))
-        central = _arrays(changes_between(model, self.baseline[-1], years[-1]))
+        (effects,) = self.central_effects(policy)
+        central = {name: effect.central[None] for name, effect in effects.changes.items()}
         held = _arrays(
             changes_between(model, self._held, last_year(model.held_in_place(), policy, self.start))
         )
@@ -114,11 +155,7 @@ class Comparison:
             values = np.concatenate([part[name] for part in (central, *ends)])
             drivers = [keys[each.argmax()] if each.max() > 1e-9 else None for each in np.abs(swing).T]
             changes[name] = Effect(central[name][0], values.min(0), values.max(0), held[name][0], drivers)
-        today = years[0]._replace(schools=self.start.schools) if self._is_against_today else self.baseline[0]
-        own, baseline = ([_levels(model, year) for year in path] for path in (years, self.baseline))
-        return Effects(
-            _levels(model, today), own, baseline, changes, sum(bool(year.rules_conflict) for year in years)
-        )
+        return effects._replace(changes=changes)
 
 
 def measure_effects(model: Model, policy: Policy) -> Effects:
@@ -155,6 +192,14 @@ def changes_between(model: Model, before: Outcome, after: Outcome) -> dict[str, 
         "prices": rise / p.usual_prices,
         "school_prices": gained / total.clamp_min(1e-30),
     }
+    # Means over pupils, in the places that get more for a pupil and in the rest.
+    pupils = before.schools.enrollment
+    gets_more = (
+        after.schools.funding / after.schools.enrollment > (1 + 1e-3) * before.schools.funding / pupils
+    )
+    sides = torch.stack([gets_more, ~gets_more], 1) * pupils[:, None]
+    sides = sides / sides.sum(2, keepdim=True).clamp_min(1e-30)
+    changes["mean_prices"] = (sides * changes["school_prices"][:, None]).sum(2)
     earlier, taxes = before.schools.taxes, after.schools.taxes
     if earlier is None or taxes is None:
         return changes
@@ -164,13 +209,16 @@ def changes_between(model: Model, before: Outcome, after: Outcome) -> dict[str, 
         taxes.spending - earlier.spending,
         taxes.levy - earlier.levy,
     )
-    changes["money"] = torch.stack([amounts.sum(1) for amounts in money], 1)  # aid, spending and levies
+    totals = [amounts.sum(1) for amounts in money]  # of aid, spending and levies
+    changes["money"] = torch.stack([*totals, totals[0] + totals[2] - totals[1]], 1)  # and what is held back
     if not model.scenario.has_tax_rates:
         return changes
     # A district's rise in value is shared among its homes, each quartile's by where it lives.
     share = (quartiles * p.usual_prices[..., None]) / total[:, p.district, None]
+    rate = taxes.levy / taxes.tax_base - earlier.levy / earlier.tax_base
     return changes | {
-        "tax_rate": taxes.levy / taxes.tax_base - earlier.levy / earlier.tax_base,
+        "tax_rate": rate,
+        "mean_rates": (sides * rate[:, None]).sum(2),
         "tax_base": base,
         "quartile_gain": (share * base.clamp_min(0)[:, p.district, None]).sum(1),
         "quartile_loss": (share * base.clamp_max(0)[:, p.district, None]).sum(1),

@@ -1,11 +1,53 @@
-"""The figure of the board's report."""
+"""The figures of the board's report."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
-from torchedu.reports.figures.style import legend_below, look, panels
+from torchedu.reports.figures.style import colour, legend_below, literal, look, panels
 from torchedu.studies.effects import GROUPS
 from torchedu.studies.trade_off import TradeOff
+
+
+def who_gains(
+    names: Sequence[str], pupils: np.ndarray, gains: np.ndarray, against: np.ndarray, is_need: bool, sign: str
+) -> Figure:
+    """Each place's `gains` for a pupil `against` its need, or else its spending. The largest are named."""
+    figure, (panel,) = panels(height=3.3)
+    order, colours = (
+        np.argsort(-pupils),
+        np.where(gains < -0.5, colour(4), np.where(gains > 0.5, colour(0), "#999999")),
+    )
+    areas = 3 + 450 * pupils / max(pupils.max(), pupils.sum() / 8)
+    panel.scatter(against[order], gains[order], areas[order], colours[order], alpha=0.5, linewidths=0)
+    panel.axhline(0, color="#555555", linewidth=0.8)
+    places = (np.c_[against, gains] - [against.min(), gains.min()]) / (
+        np.ptp([against, gains], axis=1) + 1e-12
+    )
+    named: list[int] = []
+    for k in dict.fromkeys([order[0], gains.argmax(), gains.argmin(), *order[1:12]]):
+        is_clear = all((np.abs(places[k] - places[other]) > [0.5, 0.1]).any() for other in named)
+        if is_clear and len(named) < 4 and (abs(gains[k]) > 0.5 or k == order[0]):
+            named.append(k)
+            side = -1 if places[k, 0] > 0.5 else 1
+            panel.annotate(
+                literal(names[k], 34),
+                (against[k], gains[k]),
+                (side * (3 + areas[k] ** 0.5 / 2), 2),
+                textcoords="offset points",
+                ha="right" if side < 0 else "left",
+                fontsize=8,
+                bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+            )
+    amounts = literal(sign).strip().replace("{", "{{").replace("}", "}}") + "{x:,.0f}"
+    panel.xaxis.set_major_formatter(PercentFormatter(1, 0) if is_need else StrMethodFormatter(amounts))
+    panel.yaxis.set_major_formatter(StrMethodFormatter(amounts))
+    panel.set(
+        xlabel="Pupils who are poor" if is_need else "Spending for a pupil", ylabel="Change for a pupil"
+    )
+    return figure
 
 
 def trade_off(curve: TradeOff, chosen: float | None) -> Figure:

@@ -45,6 +45,11 @@ function fillTable(body, rows) {
 
 const sliders = (form) => [...form.querySelectorAll("input[type=range]")];
 const box = (slider) => slider.closest(".slider").querySelector("input[type=number]");
+// The budget's box shows the change from today in millions, as nobody can read the total.
+function showInBox(slider) {
+  const { origin, unit } = box(slider).dataset;
+  box(slider).value = Number(((position(slider) - origin) / unit).toFixed(unit > 1 ? 3 : 12));
+}
 // A slider keeps fewer digits than a double, so one that has not moved stands for its exact planned value.
 const hasMoved = (slider) => slider.value !== slider.dataset.rest;
 const position = (slider) => Number(hasMoved(slider) ? slider.value : slider.defaultValue);
@@ -96,12 +101,10 @@ function drawSummary() {
   fillTable(part("summary"), rows);
 }
 
-const listRows = page.places.map((name, i) => {
-  const row = element("tr", "", part("list"));
-  const heading = element("th", "", row), button = element("button", name, heading);
-  heading.scope = "row";
-  button.addEventListener("click", () => openPlace(i, true));
-  return Array.from({ length: 3 + effectNames.length }, () => element("td", " ", row).firstChild);
+// The page is written with the planned figures in its table, so that it can be read without this script.
+const listRows = [...part("list").rows].map((row, i) => {
+  row.querySelector("button").addEventListener("click", () => openPlace(i, true));
+  return [...row.cells].slice(1, 4 + effectNames.length).map((cell) => cell.firstChild);
 });
 
 function drawList() {
@@ -226,20 +229,27 @@ for (const form of forms) {
       // A drag lands on a value of many digits, which nobody could quote.
       const step = 10 ** Math.floor(Math.log10((slider.max - slider.min) / 100));
       const isAtEnd = [slider.min, slider.max].some((end) => Math.abs(end - slider.value) < step / 1e6);
-      if (event.isTrusted && !isAtEnd) slider.value = Number((Math.round(slider.value / step) * step).toPrecision(12));
-      box(slider).value = slider.value;
+      if (event.isTrusted && !isAtEnd) {
+        const origin = Number(box(slider).dataset.origin);
+        slider.value = origin + Number((Math.round((slider.value - origin) / step) * step).toPrecision(12));
+      }
+      showInBox(slider);
       update();
     });
     box(slider).addEventListener("change", () => {
-      if (box(slider).value !== "") slider.value = box(slider).value;
-      box(slider).value = slider.value;
+      const { value, dataset: { origin, unit } } = box(slider);
+      if (value !== "") slider.value = Number(origin) + value * unit;
+      showInBox(slider);
       update();
     });
   }
   form.addEventListener("submit", (event) => event.preventDefault());
   form.querySelector("[data-part=save]")?.addEventListener("click", save);
   form.querySelector("[data-part=reset]")?.addEventListener("click", () => {
-    for (const slider of sliders(form)) slider.value = box(slider).value = slider.defaultValue;
+    for (const slider of sliders(form)) {
+      slider.value = slider.defaultValue;
+      showInBox(slider);
+    }
     update();
   });
 }
@@ -255,5 +265,5 @@ for (const kind of ["input", "change"]) {
 }
 part("print").addEventListener("click", () => print());
 part("close").addEventListener("click", () => { part("find").value = ""; openPlace(-1); part("find").focus(); });
-explorer.hidden = false;
+explorer.classList.add("live");
 update();

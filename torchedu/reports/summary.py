@@ -1,0 +1,166 @@
+"""The top of a report: one sentence, a few large figures with their evidence, and what to be wary of."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchedu.formulas.parsed import REQUIRES
+from torchedu.formulas.payroll import column_titles
+from torchedu.reports import plain_words as words
+from torchedu.reports.groups import Groups
+from torchedu.reports.options import Option
+from torchedu.reports.page import KeyFigure
+from torchedu.reports.tables import Money
+from torchedu.scenario.schema import Scenario
+from torchedu.studies.effects import ROUNDING, Arrays, Effects
+from torchedu.studies.yardsticks import SAME_PERCENT, SAME_SUM, has_new_money
+
+_LITTLE_BETTER = 1.1  # times the gain of a flat rise
+_KIND_COLUMNS = ("type", "kind", "district_type", "lea_type", "level", "schlev")
+
+
+class Summary(NamedTuple):
+    sentence: str
+    figures: list[KeyFigure]
+    warnings: list[str]
+
+    def paragraphs(self) -> list[str]:
+        return [self.sentence, *(figure.in_words() for figure in self.figures), *self.warnings]
+
+
+def summarise(scenario: Scenario, plan: Option, yardsticks: dict[str, Effects], against: str) -> Summary:
+    effects, money, places = plan.effects, Money.of(scenario), words.places(scenario)
+    if effects.changes_nothing():
+        cost = money.rough(effects.first_year["funding"].sum())
+        return Summary(
+            f"This plan costs {cost} a year and pays all the {places} the same as {against}, so it changes "
+            "nothing.",
+            [],
+            [],
+        )
+    gains, losses = (f"{who.sum():,}" if who.any() else "none" for who in words.gainers_and_losers(effects))
+    sentence = (
+        f"This plan costs {_cost(money, effects.first_year, effects.today, against)}, and gives more to "
+        f"{gains} of the {scenario.num_schools:,} {places} and less to {losses}."
+    )
+    warnings = [
+        _against_a_flat_rise(effects, yardsticks),
+        _bounds(plan),
+        _neediest(scenario, effects),
+        _largest_place(scenario, effects),
+        _kinds(scenario, plan),
+        _largest_cut(scenario, effects),
+        _required_levies(money, plan),
+    ]
+    later = _cost(money, effects.long_run, effects.baseline[-1], against)
+    if later != _cost(money, effects.first_year, effects.today, against):
+        warnings.append(f"That cost is the first year's. In the long run it is {later}.")
+    return Summary(sentence, _figures(scenario, effects), list(filter(None, warnings)))
+
+
+def _cost(money: Money, year: Arrays, before: Arrays, against: str) -> str:
+    total = year["funding"].sum()
+    extra = total - before["funding"].sum()
+    if abs(extra) <= ROUNDING * total:
+        return f"the same as {against}"
+    return f"{money.rough(abs(extra))} a year {'more' if extra > 0 else 'less'} than {against}"
+
+
+def _figures(scenario: Scenario, effects: Effects) -> list[KeyFigure]:
+    pupils, gains = effects.today["pupils"], words.gainers_and_losers(effects)[0]
+    label = f"of pupils are in {words.places(scenario)} that get more"
+    figures = [KeyFigure(f"{pupils @ gains / pupils.sum():.0%}", label, words.EXACT)]
+    if (share := words.share_of_increases(scenario, effects)) is not None:
+        label = f"of the increases go to the quarter of pupils in the neediest {words.places(scenario)}"
+        figures.append(KeyFigure(f"{share:.0%}", label, words.EXACT))
+    if scenario.is_aid_region:
+        figures += [
+            KeyFigure(row.change, f"a year in {row.label.lower()}", row.evidence, row.span)
+            for row in words.money_effects(scenario, effects)[1:3]
+        ]
+    row = words.score_effects(scenario, effects)[0]
+    return [
+        *figures,
+        KeyFigure(f"{row.change} points", f"in the {row.label.lower()}", row.evidence, row.span),
+    ]
+
+
+def _against_a_flat_rise(effects: Effects, yardsticks: dict[str, Effects]) -> str:
+    name = max((SAME_SUM, SAME_PERCENT), key=lambda name: yardsticks[name].gain)
+    flat = yardsticks[name].gain
+    if effects.gain > flat + (_LITTLE_BETTER - 1) * abs(flat):
+        return ""
+    how = "worse" if effects.gain < flat - 0.01 * abs(flat) else "little better"
+    return f"By the model's measure of gain, this plan does {how} than {name.lower()}."
+
+
+def _bounds(plan: Option) -> str:
+    if plan.formula is None:
+        return ""
+    formula = plan.formula.formula
+    return " ".join(
+        f"“{formula.parsed.label(formula.parameter_names()[name])}” stopped at the end of its range, "
+        f"{formula.terms()[name]:g}, so the range chose that value and the model did not."
+        for name in plan.manifest.get("at_bounds", ())
+    )
+
+
+def _neediest(scenario: Scenario, effects: Effects) -> str:
+    share = words.share_of_increases(scenario, effects)
+    if share is None or round(share, 2) >= 0.25:
+        return ""
+    return f"The neediest quarter of pupils gets only {share:.0%} of the increases, less than its share."
+
+
+def _largest_place(scenario: Scenario, effects: Effects) -> str:
+    pupils, gains = effects.today["pupils"], words.gainers_and_losers(effects)[0]
+    largest, share = pupils.argmax(), pupils.max() / pupils.sum()
+    if gains[largest] or not has_new_money(effects) or share < 0.1 or pupils.max() < 3 * np.median(pupils):
+        return ""
+    return f"{scenario.region.school_names[largest]}, with {share:.0%} of all pupils, gets no more."
+
+
+def kinds_of_district(scenario: Scenario) -> Groups | None:
+    """Such as elementary, high-school and unit districts, if a column of the table tells them apart."""
+    table = scenario.region.table
+    titles = (title for title in _KIND_COLUMNS if 1 < len(set(table.get(title, ()))) <= 6)
+    return next((Groups.by(title, table) for title in titles), None) if scenario.is_aid_region else None
+
+
+def _kinds(scenario: Scenario, plan: Option) -> str:
+    if (kinds := kinds_of_district(scenario)) is None:
+        return ""
+    said, effects = [], plan.effects
+    counts, gainers = (np.bincount(kinds.of_place, x) for x in (None, words.gainers_and_losers(effects)[0]))
+    for name, count, gaining in zip(kinds.names, counts, gainers, strict=True):
+        if has_new_money(effects) and count >= 3 and not gaining:
+            said.append(f"None of the {count:,} districts of the kind “{name}” gets more.")
+    if plan.formula is not None and "tax_base" in plan.formula.parsed.inputs():
+        base, pupils = (np.bincount(kinds.of_place, effects.today[x]) for x in ("tax_base", "pupils"))
+        if (ratio := (base / pupils).max() / (base / pupils).min()) > 1.5:
+            said.append(
+                f"One kind of district has {ratio:.1f} times the tax base for a pupil of another. If kinds "
+                "tax the same property, one common rate overstates what those can raise."
+            )
+    return " ".join(said)
+
+
+def _largest_cut(scenario: Scenario, effects: Effects) -> str:
+    if not words.gainers_and_losers(effects)[1].any():
+        return ""
+    cuts = (effects.today["funding"] - effects.first_year["funding"]) / effects.today["pupils"]
+    name = scenario.region.school_names[cuts.argmax()]
+    return f"The largest cut in the first year is {Money.of(scenario).exact(cuts.max())} a pupil, in {name}."
+
+
+def _required_levies(money: Money, plan: Option) -> str:
+    """Where a levy is forced up, the rise in spending is not all the aid's doing."""
+    if plan.formula is None or plan.payroll is None or not plan.formula.requires_levy:
+        return ""
+    rises = plan.payroll.columns[column_titles(plan.formula.parsed)[REQUIRES]] - plan.effects.today["levy"]
+    if not (rises > 0.5).any():
+        return ""
+    return (
+        f"The formula requires a least levy, which is above the present one in {(rises > 0.5).sum():,} of "
+        f"the districts, by {money.rough(rises.clip(0).sum())} a year in all. The effects include that."
+    )
