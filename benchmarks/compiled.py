@@ -9,22 +9,11 @@ import argparse
 
 import torch
 from torch._inductor import config, metrics
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchedu
 from benchmarks.common import machine, play
+from benchmarks.operations import Count
 from torchedu.reports.tables import Table
-
-
-class Count(TorchDispatchMode):
-    """Of the operations that are not views, and of those that read a value."""
-
-    operations = reads = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.operations += not function.is_view
-        self.reads += function.overloadpacket.__name__ in ("_local_scalar_dense", "nonzero")
-        return function(*args, **(kwargs or {}))
 
 
 def main() -> None:

@@ -1,9 +1,9 @@
 """The gradient of a 50-year plan against JAX, and of a formula through a state's aid.
 
-    python -m benchmarks.gradients [--only plans states] [--compile 1 16] [--scenario FILE]
+    python -m benchmarks.gradients [--only plans sizes states] [--compile 1 16] [--scenario FILE]
 
-`plans` needs the extra `jax`. The sides take turns, and each keeps its best round. `states` times drawn
-states of 169 and 1,690 districts, or your own calibrated aid region.
+`plans` and `sizes` need the extra `jax`. The sides take turns, and each keeps its best round. `states` times
+drawn states of 169 and 1,690 districts, or your own calibrated aid region.
 """
 
 import tempfile
@@ -19,6 +19,8 @@ from benchmarks.common import in_fresh_processes, machine, parser, peak_gigabyte
 from benchmarks.real_regions import draw_region
 from torchedu.reports.tables import Table
 from torchedu.studies.anchoring import solve_anchor
+
+COLUMNS = ["JAX", "Ours", "Ours, compiled", "Gap between the gradients"]
 
 
 def our_gradient(simulator: torchedu.RelaxedSimulator, plans: np.ndarray) -> np.ndarray:
@@ -38,26 +40,39 @@ def timed(work, *arguments) -> float:
     return time.perf_counter() - started
 
 
-def plans(arguments: Namespace) -> None:
+def against_jax(scenario: torchedu.Scenario, batch: int, compiles: bool = False) -> list[str]:
+    """JAX's time, ours, ours compiled, and the gap between the gradients."""
     import jax
 
     from benchmarks.jax_model import discounted_welfare
 
-    model, rows = torchedu.Model.build("contested"), []
-    peer = jax.jit(jax.vmap(jax.grad(discounted_welfare(model.scenario))))
-    for batch in (1, 16, 256):
-        tilts = np.random.default_rng(0).normal(0, 0.1, (batch, 50, 4)).astype(np.float32)
-        sides = {"JAX": lambda x: np.asarray(peer(x))}
-        for name in ["ours", *["compiled"] * (batch in arguments.compile)]:
-            simulator = torchedu.RelaxedSimulator(model, compile=name == "compiled")
-            sides[name] = lambda x, simulator=simulator: our_gradient(simulator, x)
-        expected, *ours = (side(tilts) for side in sides.values())
-        gap = max(np.linalg.norm(own - expected) for own in ours) / np.linalg.norm(expected)
-        turns = [[timed(side, tilts) for side in sides.values()] for _ in range(2 if batch > 99 else 7)]
-        theirs, *times = np.min(turns, 0)
-        shown = [f"{seconds:.2f} s ({seconds / theirs:.1f}x)" for seconds in times]
-        rows.append([str(batch), f"{theirs:.3f} s", *[*shown, ""][:2], f"{gap:.1%}"])
-    print(Table(["Plans", "JAX", "Ours", "Ours, compiled", "Gap between the gradients"], rows).markdown())
+    model, peer = torchedu.Model.build(scenario), jax.jit(jax.vmap(jax.grad(discounted_welfare(scenario))))
+    tilts = np.random.default_rng(0).normal(0, 0.1, (batch, 50, scenario.num_schools)).astype(np.float32)
+    sides = {"JAX": lambda x: np.asarray(peer(x))}
+    for name in ["ours", "compiled"] if compiles else ["ours"]:
+        simulator = torchedu.RelaxedSimulator(model, compile=name == "compiled")
+        sides[name] = lambda x, simulator=simulator: our_gradient(simulator, x)
+    expected, *ours = (side(tilts) for side in sides.values())
+    gap = max(np.linalg.norm(own - expected) for own in ours) / np.linalg.norm(expected)
+    rounds = 2 if batch * scenario.num_communities > 500 else 7
+    theirs, *times = np.min([[timed(side, tilts) for side in sides.values()] for _ in range(rounds)], 0)
+    shown = [f"{seconds:.2f} s ({seconds / theirs:.2g}x)" for seconds in times]
+    return [f"{theirs:.3f} s", *[*shown, ""][:2], f"{gap:.1%}"]
+
+
+def plans(arguments: Namespace) -> None:
+    scenario = torchedu.load_scenario("contested")
+    rows = [[str(n), *against_jax(scenario, n, n in arguments.compile)] for n in (1, 16, 256)]
+    print(Table(["Plans", *COLUMNS], rows).markdown())
+
+
+def sizes(arguments: Namespace) -> None:
+    rows = []
+    for count in (60, 180, 600):
+        size = {"region.num_communities": count, "region.num_schools": count // 3}
+        scenario = torchedu.load_scenario("contested", size | {"government.budget": 100 * count / 12})
+        rows.append([str(count), *against_jax(scenario, 1)])
+    print(Table(["Communities", *COLUMNS], rows).markdown())
 
 
 def formula_gradient(source: Path | int) -> tuple[int, float, float]:
@@ -83,7 +98,7 @@ def states(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (plans, states)}
+    parts = {part.__name__: part for part in (plans, sizes, states)}
     options = parser(__doc__, jobs=False)
     options.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options.add_argument("--compile", nargs="*", type=int, default=[1, 16], help="the batches to compile too")

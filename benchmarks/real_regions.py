@@ -1,25 +1,28 @@
-"""The time and memory of `torchedu calibrate` and `torchedu plan`, as whole commands with their reports.
+"""The time and memory of whole commands, here and in an earlier commit.
 
-    python -m benchmarks.real_regions [--scenario FILE ...]
+    python -m benchmarks.real_regions [--against COMMIT] [--table FILE ...]
 
-By default on two drawn regions: a county of 28 towns that pools its money, and a state of 1,000 districts
-that raise their own. A state's plan is for a tenth more aid.
+It runs `calibrate` and `plan` on a drawn state of 1,000 districts, with a tenth more aid, and on each table
+that is given. It then runs the README's three commands for a state, and `score`, with nothing compiled.
 """
 
 import contextlib
 import io
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.baselines import reference_rate
-from benchmarks.common import in_fresh_processes, machine, parser, peak_gigabytes
+from benchmarks.common import machine, parser
 from torchedu import load_scenario
 from torchedu.cli.main import main as command_line
 from torchedu.reports.tables import Table
 
-DRAWN = {"county": (28, 4600), "state": (1000, 2700)}  # districts, and their mean number of pupils
+ROOT = Path(__file__).parents[1]
 
 
 def draw_region(folder: Path, districts: int, pupils: int, has_aid: bool = False) -> Path:
@@ -44,38 +47,89 @@ def draw_region(folder: Path, districts: int, pupils: int, has_aid: bool = False
     np.savetxt(
         table, np.column_stack([*columns.values()]), "%.6g", ",", header=",".join(columns), comments=""
     )
-    run("init", folder, "--from", table)
+    with contextlib.redirect_stdout(io.StringIO()):
+        command_line(["init", str(folder), "--from", str(table)])
     return scenario
 
 
-def run(*arguments: object) -> float:
-    """The peak memory of the process that ran the command."""
-    with contextlib.redirect_stdout(io.StringIO()):
-        command_line(list(map(str, arguments)))
-    return peak_gigabytes()
+def cost(source: Path, cache: Path, *commands: list[object]) -> tuple[float, float]:
+    """The seconds and the peak gigabytes of `commands`, each in a process that imports `source`."""
+    variables = os.environ | {
+        "PYTHONPATH": str(source),
+        "NUMBA_CACHE_DIR": str(cache),
+        "OMP_NUM_THREADS": "1",
+    }
+    started, peak = time.perf_counter(), 0.0
+    for command in commands:
+        words = [sys.executable, "-m", "torchedu", *map(str, command)]
+        process = subprocess.Popen(words, cwd=source, env=variables, stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise SystemExit(f"{' '.join(words)} failed in {source}.")
+        peak = max(peak, usage.ru_maxrss / 1e6)
+    return time.perf_counter() - started, peak
 
 
-def cost(*arguments: object) -> list[str]:
-    before, started = reference_rate("newton", 8), time.perf_counter()
-    (peak,) = in_fresh_processes(run, [(*arguments, "--overwrite")])
-    seconds = time.perf_counter() - started
-    return [f"{seconds:.0f}", f"{seconds * (before + reference_rate('newton', 8)) / 2:,.0f}", f"{peak:.2f}"]
+def costs(source: Path, folder: Path, tables: list[Path]) -> dict[str, tuple[float, float]]:
+    found, state, cache = {}, folder / "first", folder / "cache"
+    found["`score` of a rule, with nothing compiled"] = cost(
+        source, cache, ["score", "--task", "regions-v1", "--policy", "compensatory"]
+    )
+    found["The README's state, with nothing compiled"] = cost(
+        source,
+        folder / "empty",
+        ["init", state, "--state"],
+        ["calibrate", "--scenario", state / "scenario.toml"],
+        ["plan", "--scenario", state / "calibrated.toml", "--out", state / "plan", "--budget", "+50M"],
+    )
+    # A schedule's planner always compiles, so the loops that the commands below need are then built.
+    cost(source, cache, ["plan", "--out", folder / "warm", "--mode", "schedule", "--iterations", 1])
+    for table in tables:
+        region = folder / table.stem
+        cost(source, cache, ["init", region, "--from", table])
+        found[f"`calibrate`, {table.stem}"] = cost(
+            source, cache, ["calibrate", "--scenario", region / "scenario.toml"]
+        )
+        budget = round(1.1 * load_scenario(region / "calibrated.toml").budgets[0])
+        plan = [
+            "plan",
+            "--scenario",
+            region / "calibrated.toml",
+            "--out",
+            region / "plan",
+            "--budget",
+            budget,
+        ]
+        found[f"`plan`, {table.stem}"] = cost(source, cache, plan)
+    return found
+
+
+def main() -> None:
+    options = parser(__doc__, jobs=False)
+    options.add_argument("--against", default="2410c5a", metavar="COMMIT", help="default: release 0.3.0")
+    options.add_argument("--table", type=Path, nargs="+", default=[], help="of a state with aid")
+    arguments = options.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    folder = Path(tempfile.mkdtemp(prefix="regions-", dir=arguments.out)).resolve()
+    (folder / "source").mkdir()
+    archive = subprocess.run(["git", "archive", arguments.against], cwd=ROOT, check=True, capture_output=True)
+    subprocess.run(["tar", "x"], cwd=folder / "source", input=archive.stdout, check=True)
+    draw_region(folder, 1000, 2700, has_aid=True)
+    tables = [folder / "districts.csv", *(table.resolve() for table in arguments.table)]
+    now, before = costs(ROOT, folder / "now", tables), costs(folder / "source", folder / "before", tables)
+    rows = [
+        [
+            name,
+            f"{seconds:.0f}",
+            f"{seconds / before[name][0]:.2f}",
+            f"{peak:.2f}",
+            f"{peak / before[name][1]:.2f}",
+        ]
+        for name, (seconds, peak) in now.items()
+    ]
+    print(f"{machine()}\n")
+    print(Table(["Command", "Seconds", "Ratio", "Peak GB", "Ratio"], rows).markdown())
 
 
 if __name__ == "__main__":
-    options = parser(__doc__, jobs=False)
-    options.add_argument(
-        "--scenario", type=Path, nargs="+", help="your own regions, in place of the drawn ones"
-    )
-    arguments, rows = options.parse_args(), []
-    for name in arguments.scenario or DRAWN:
-        folder = arguments.out / f"region-{len(rows)}"
-        folder.mkdir(parents=True, exist_ok=True)
-        scenario = draw_region(folder, *DRAWN[name], name == "state") if name in DRAWN else name
-        rows.append([str(name), "calibrate", *cost("calibrate", "--scenario", scenario, "--out", folder)])
-        anchored = load_scenario(folder / "calibrated.toml")
-        more = ["--budget", round(1.1 * anchored.budgets[0])] * anchored.is_aid_region
-        plan = ["plan", "--scenario", folder / "calibrated.toml", "--out", folder / "plan", *more]
-        rows.append([str(name), "plan", *cost(*plan)])
-    print(f"{machine()}\n")
-    print(Table(["Region", "Command", "Seconds", "In reference steps", "Peak GB"], rows).markdown())
+    main()

@@ -38,3 +38,11 @@ def browser(tmp_path_factory):
     with start_chromium(downloads) as driver:
         driver.downloads = downloads
         yield driver
+
+
+@pytest.fixture(scope="session", autouse=True)
+def engine_whatever_ran_before():
+    """The engine "auto" looks at what has been compiled, which depends on the order of the tests."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchedu.simulation.engines.fused.engine.is_built", lambda loop: True)
+        yield

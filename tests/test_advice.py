@@ -81,11 +81,11 @@ def test_default_ranges_follow_the_regions_own_figures(state):
 def test_the_opening_warns_of_a_weak_plan_a_bound_and_districts_of_several_kinds(tmp_path):
     kinds = ["unit", "unit", "unit", "high", "unit", "high", "unit", "high"]
     scenario = load_scenario(solve_anchor(load_scenario(write_towns(tmp_path, type=kinds)), "cpu"), MORE)
-    law = Formula.load("foundation").with_terms({"need_weight": 0})
-    bounds = {"need_weight": (0, 0.1), "local_rate": (0.007, 0.007)}
+    law = Formula.load("foundation").with_terms({"local_rate": 0})
+    bounds = {"need_weight": (0, 0), "local_rate": (0, 0.002)}
     run = torchedu.plan(scenario, tmp_path / "run", PlanSettings(formula=law, bounds=bounds))
     opening = " ".join(torchedu.write_board_report(scenario, run.folder, tmp_path / "r.html"))
-    assert "“Extra weight on a poor pupil” stopped at the end of its range, 0.1" in opening
+    assert "“Tax rate that a place is taken to raise” is at the end of its range" in opening
     assert "None of the 3 districts of the kind “high”" in opening and "one common rate" in opening
     assert "Your formula, as written" in (tmp_path / "r.html").read_text(encoding="utf-8")
     for_the_rich = Formula(text='[formula]\npays = "today + 900 * pupils * (1 - need)"')

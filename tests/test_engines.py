@@ -4,6 +4,7 @@ import ast
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -124,7 +125,7 @@ def test_a_coarse_action_is_refused_with_its_real_sum():
 def test_the_fused_loops_exponential_is_numpys():
     inside = np.random.default_rng(0).uniform(-1, 1, 4000) * np.repeat([1e-9, 1, 30, 700], 1000)
     values = np.r_[inside, 0, -720, UNAVAILABLE, -np.inf, 720, np.inf, np.nan]
-    jit.exp_in_place(values)
+    numba.njit(lambda x: jit.exp_in_place(x))(values)
     np.testing.assert_allclose(values[:2000], np.exp(inside[:2000]), rtol=1e-15)
     np.testing.assert_allclose(values[:4000], np.exp(inside), rtol=1e-13)
     np.testing.assert_array_equal(values[4000:], [1, 0, 0, 0, np.inf, np.inf, np.nan])

@@ -165,10 +165,10 @@ def test_the_loops_threads_change_no_bit(short, threads, monkeypatch):
 def test_numbas_cache_notices_a_change_in_another_file(tmp_path):
     shutil.copytree(ROOT / "torchedu", tmp_path / "torchedu", ignore=shutil.ignore_patterns("__pycache__"))
     program = """import numpy as np
-from torchedu.simulation.engines.fused import households as h
+from torchedu.simulation.engines.fused import households as h, jit
 made = h.Households(*(np.full(2, value, np.int16) for value in (0, 0, 0, 8, 9, 0)))
 census = np.zeros((3, 1, 2), np.float32)
-h._take_census(h.Tables(*[np.zeros(1)] * 6, 1, 6, 12), made, census)
+jit.entry_point(h._take_census.py_func)(h.Tables(*[np.zeros(1)] * 6, 1, 6, 12), made, census)
 print("stage", census[:, 0, 0].argmax())"""
     assert "stage 1" in run("-c", program, cwd=tmp_path)
     constants = tmp_path / "torchedu/economics/demography.py"

@@ -64,7 +64,7 @@ def run_plan(arguments: Namespace) -> None:
     folder = run.folder
 
     findings.say()
-    if not scenario.anchored and not scenario.draws_parameters:
+    if findings.evaluation and not scenario.anchored and not scenario.draws_parameters:
         sampled = findings.evaluation.metrics["plan"]["return"].mean()
         say(
             f"\nSampled return {sampled:.4f} over {findings.evaluation.episodes} episodes; "

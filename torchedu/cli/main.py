@@ -169,7 +169,7 @@ def _parser() -> argparse.ArgumentParser:
         "--against", metavar="Q", help="the policy to compare with (default: today's funding)"
     )
     report.add_argument(
-        "--episodes", type=_count, help="for budget.csv (default: 100; fewer in a large region)"
+        "--episodes", type=_count, help="sample so many, for budget.csv and a research section"
     )
     report.add_argument("--overwrite", action="store_true", help="replace an earlier report in OUT")
     add_budget(report)
@@ -225,7 +225,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     plan.add_argument("--learning-rate", type=float, help="the step in log funding (default: 0.2)")
     plan.add_argument(
-        "--episodes", type=_count, help="to score the plan on (default: 100; fewer in a large region)"
+        "--episodes", type=_count, help="to score the plan on (default: 100, but none if anchored)"
     )
     plan.add_argument("--overwrite", action="store_true", help="replace the run in OUT")
 
@@ -320,6 +320,9 @@ def _parser() -> argparse.ArgumentParser:
         "--no-anchor", action="store_true", help="fit the paper's model, whose scores wash out"
     )
     calibrate.add_argument("--iterations", type=_count, default=60, help="of an unanchored fit (default: 60)")
+    calibrate.add_argument(
+        "--episodes", type=_count, help="sampled, to check an anchor (default: none in a large region)"
+    )
     calibrate.add_argument("--overwrite", action="store_true", help="replace OUT")
 
     backtest = add(

@@ -15,7 +15,7 @@ from torchedu.studies.aid_history import levy_answer
 from torchedu.studies.anchoring import anchor
 from torchedu.studies.backtest import backtest
 from torchedu.studies.calibration import calibrate
-from torchedu.studies.fit import STILL_YEARS, format_error, record
+from torchedu.studies.fit import STILL_YEARS, checks_by_sampling, format_error, record
 
 _FORECASTS = {
     "model": "The anchored model",
@@ -40,7 +40,7 @@ def run_calibrate(arguments: Namespace) -> None:
     with progress_bar("Anchoring" if anchors else "Calibrating") as update:
         settings = options.given(arguments, "seed", "device")
         if anchors:
-            result = anchor(scenario, on_progress=update, **settings)
+            result = anchor(scenario, on_progress=update, episodes=arguments.episodes, **settings)
         else:
             result = calibrate(
                 scenario, arguments.fit, iterations=arguments.iterations, on_progress=update, **settings
@@ -56,10 +56,12 @@ def run_calibrate(arguments: Namespace) -> None:
         say(answer.in_words())  # with advice, it has been given as a warning
     if anchors:
         say(f"Under today's funding, in the worst of {STILL_YEARS} years:")
+    is_sampled = not anchors or checks_by_sampling(result.scenario, arguments.episodes)
+    simulator = "sampled" if is_sampled else "relaxed"
     for column, fit in result.fits.items():
         worst = record(result.scenario, column, fit)
         say(
-            f"{column}: {fit.measure} {format_error(column, fit.error)} on the sampled simulator; "
+            f"{column}: {fit.measure} {format_error(column, fit.error)} on the {simulator} simulator; "
             f"the worst is '{worst.worst_name}', at {format_error(column, worst.worst_error)}"
         )
     # A formula that holds every place harmless has nothing to allocate without new money.

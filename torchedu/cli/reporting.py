@@ -31,7 +31,7 @@ class Findings(NamedTuple):
 
     paragraphs: list[str]
     table: Table | None
-    evaluation: Evaluation
+    evaluation: Evaluation | None
 
     def say(self) -> None:
         say()
@@ -96,29 +96,22 @@ def write_reports(
     against: str | None = None,
     beside: Mapping[str, PolicySource] | None = None,
 ) -> Findings:
-    """The policies `beside` are in the page and the workbook alone."""
-    baselines = {
-        rule: rule
-        for rule in (baseline_of(scenario), against or todays_policy(scenario))
-        if rule not in policies
-    }
+    """The policies `beside` are in the page and the workbook alone.
+
+    An anchored region is sampled only if --episodes asks. Otherwise budget.csv has its expected path.
+    """
     with progress_bar("Reporting") as update:
-        episodes = arguments.episodes or affordable_episodes(scenario)
-        seed = arguments.seed if arguments.command == "report" else 0
-        dtype = torch.float64 if scenario.anchored else torch.float32  # real money is paid to the dollar
-        evaluation = evaluate(
-            scenario,
-            {**policies, **baselines},
-            episodes,
-            seed,
-            device=arguments.device,
-            dtype=dtype,
-            keep_series=True,
-        )
-        update(0.4)
-        if scenario.anchored:
-            summary, compared = write_report_on(
-                Model.build(scenario, arguments.device, dtype),
+        evaluation = None
+        if arguments.episodes or not scenario.anchored:
+            evaluation = _sampled(scenario, policies, arguments, against)
+            update(0.4)
+        paths = {} if evaluation is None else evaluation.series
+        if evaluation is not None and not scenario.anchored:
+            write_report(evaluation, folder / REPORT)
+            findings = Findings(cautions(scenario), results_table(evaluation), evaluation)
+        else:
+            written = write_report_on(
+                Model.build(scenario, arguments.device, torch.float64),
                 {**policies, **(beside or {})},
                 folder / REPORT,
                 evaluation,
@@ -126,17 +119,30 @@ def write_reports(
                 against,
                 getattr(arguments, "by", None),
             )
-            findings = Findings(summary.paragraphs(), compared.table, evaluation)
-        else:
-            write_report(evaluation, folder / REPORT)
-            findings = Findings(cautions(scenario), results_table(evaluation), evaluation)
+            findings = Findings(written.summary.paragraphs(), written.comparison, evaluation)
+            paths = paths or {option.name: option.effects.series() for option in written.options}
         records = [
             record | ({"policy": name} if len(policies) > 1 else {})
             for name in policies
-            for record in budget_records(evaluation, name)
+            for record in budget_records(scenario, paths[name])
         ]
         write_records(folder / BUDGET, records)
     return findings
+
+
+def _sampled(
+    scenario: Scenario, policies: Mapping[str, PolicySource], arguments: Namespace, against: str | None
+) -> Evaluation:
+    baselines = baseline_of(scenario), against or todays_policy(scenario)
+    return evaluate(
+        scenario,
+        dict(policies) | {rule: rule for rule in baselines if rule not in policies},
+        arguments.episodes or affordable_episodes(scenario),
+        arguments.seed if arguments.command == "report" else 0,
+        device=arguments.device,
+        dtype=torch.float64 if scenario.anchored else torch.float32,  # real money is paid to the dollar
+        keep_series=True,
+    )
 
 
 def _short_names(sources: list[str]) -> list[str]:

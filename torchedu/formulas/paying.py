@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -88,8 +89,8 @@ def _tried(table: TensorFormula, known: Values, steps: Sequence[str]) -> list[Te
     return results
 
 
-def _batch(values: Values) -> torch.Size:
-    return torch.broadcast_shapes(*(x.shape[:-1] for x in values.values()), (1,))
+def _batch(values: Values) -> tuple[int, ...]:
+    return np.broadcast_shapes(*{x.shape[:-1] for x in values.values()}, (1,))  # PyTorch's is far slower
 
 
 def _meeting_condition(table: TensorFormula, known: Values, name: str) -> tuple[Tensor, Tensor]:

@@ -123,13 +123,19 @@ class ChooserTable(NamedTuple):
         """Where each group is expected to live once it has chosen, stayers included: [B, M, G]."""
         return torch.addcmul(self.residents - choices.seekers, choices.share, choices.drawing)
 
-    def hessian(self, choices: Choices) -> Tensor:
-        """A resident's chances of moving are scale x (share less its home's entry); expand their square."""
+    def hessian_factors(self, choices: Choices) -> tuple[Tensor, Tensor, Tensor]:
+        """d [B, M], and U and V [B, M, G], such that the Hessian is diag(d) - U V' - V U'.
+
+        A resident's chances of moving are scale x (share less its home's entry); expand their square.
+        """
         share, _, scale, seekers, drawing = choices
         sloped, squared = share * self.slope[:, None], seekers * scale
         half = ((squared.sum(1) + self.newcomers)[:, None] / 2 - squared).mul_(share)
+        return torch.addcmul(drawing - seekers, squared, share, value=-1).mul_(sloped).sum(2), sloped, half
+
+    def hessian(self, choices: Choices) -> Tensor:
+        own, sloped, half = self.hessian_factors(choices)
         cross = sloped @ half.mT
-        own = torch.addcmul(drawing - seekers, squared, share, value=-1).mul_(sloped).sum(2)
         return own.diag_embed().sub_(cross).sub_(cross.mT)
 
     def respond(self, prices: Tensor) -> Response:

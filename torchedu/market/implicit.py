@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchedu.market.demand import Choices, ChooserTable
 from torchedu.market.solvers import (
     SOLVERS,
     Market,
@@ -13,6 +14,7 @@ from torchedu.market.solvers import (
     free_prices,
     lipschitz_bound,
     ridge,
+    solve_factored,
     solve_on_free_prices,
 )
 from torchedu.support.batching import map_tensors
@@ -48,7 +50,7 @@ def differentiable_prices(market: Market, solution: Solution, order: int = 2) ->
     if not is_tracked(market):
         return solution.prices
     fixed = map_tensors(Tensor.detach, market)
-    free, solve_for = price_solver(fixed, solution, fixed.choosers.respond(solution.prices).hessian)
+    free, solve_for = price_solver(fixed, solution)
     prices = solution.prices + (market.floor - fixed.floor) * ~free
     for _ in range(order):
         excess = market.choosers.demand(prices) - market.vacancies
@@ -58,8 +60,21 @@ def differentiable_prices(market: Market, solution: Solution, order: int = 2) ->
     )
 
 
-def price_solver(market: Market, solution: Solution, hessian: Tensor) -> tuple[Tensor, Callable[..., Tensor]]:
-    """Which prices [B, M] are free, and a function that multiplies by the inverse of their Hessian."""
-    lipschitz = lipschitz_bound(market.choosers)
+def price_solver(
+    market: Market, solution: Solution, choices: Choices | None = None
+) -> tuple[Tensor, Callable[..., Tensor]]:
+    """Which prices [B, M] are free, and a function that multiplies by the inverse of their Hessian.
+
+    A table's `choices` at the solution save working them out again.
+    """
+    choosers, lipschitz = market.choosers, lipschitz_bound(market.choosers)
     free = free_prices(market, lipschitz, solution.prices, solution.demand) & (solution.prices > market.floor)
+    if isinstance(choosers, ChooserTable):
+        choices = choices or choosers.choices(solution.prices)
+        # The identity loses digits where the Hessian is nearly singular, so float32 does without it.
+        if free.shape[1] > 2 * choosers.slope.shape[1] and lipschitz.dtype == torch.float64:
+            return free, functools.partial(solve_factored, choosers.hessian_factors(choices), free, lipschitz)
+        hessian = choosers.hessian(choices)
+    else:
+        hessian = choosers.respond(solution.prices).hessian
     return free, functools.partial(solve_on_free_prices, hessian, free, ridge(hessian, lipschitz))

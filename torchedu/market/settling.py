@@ -90,7 +90,7 @@ def _backward(
         return of_prices - (through.odds * sloped).sum(2)
 
     # Free prices move so as to keep demand at the vacancies, which passes their gradient on to demand.
-    free, solve = price_solver(market, solution, table.hessian(choices))
+    free, solve = price_solver(market, solution, choices)
     of_demand = solve(in_prices(_through_choices(choices, of_destinations)))
     through = _through_choices(choices, of_destinations, of_demand[..., None])
     of_move = through.odds * choices.share

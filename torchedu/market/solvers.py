@@ -32,9 +32,11 @@ class _NewtonState(NamedTuple):
     demand: Tensor
     residual: Tensor
     iterations: Tensor
-    surplus: Tensor
-    hessian: Tensor
     radius: Tensor  # [B] how far a price may move in one step
+    free: Tensor  # [B, M] see `free_prices`
+    hessian: Tensor
+    potential: Tensor  # [B]
+    magnitude: Tensor  # [B] of the potential's two terms, which says how much of it is rounding
 
 
 def optimality_residual(market: Market, lipschitz: Tensor, prices: Tensor, demand: Tensor) -> Tensor:
@@ -50,17 +52,35 @@ def free_prices(market: Market, lipschitz: Tensor, prices: Tensor, demand: Tenso
 
 def solve_on_free_prices(hessian: Tensor, free: Tensor, damping: Tensor, target: Tensor) -> Tensor:
     """Solve (hessian + diag(damping)) x = target on the `free` prices [B, M]; x is zero elsewhere."""
-    mask = free.to(hessian.dtype)
-    matrix = hessian * mask[:, :, None] * mask[:, None]
+    matrix = torch.where(free[:, :, None] & free[:, None], hessian, 0)
     matrix = matrix + torch.where(free, damping, 1).diag_embed()
     # A column, because solve's own rule for telling a vector from a matrix goes wrong under vmap.
-    return torch.linalg.solve_ex(matrix, (target * mask)[:, :, None]).result[:, :, 0]
+    return torch.linalg.solve_ex(matrix, (target * free)[:, :, None]).result[:, :, 0]
+
+
+def solve_factored(
+    factors: tuple[Tensor, Tensor, Tensor], free: Tensor, lipschitz: Tensor, target: Tensor
+) -> Tensor:
+    """`solve_on_free_prices` for a Hessian diag(d) - U V' - V U', with the least damping.
+
+    By the Woodbury identity it factorises a matrix of the size of the groups, and not of the communities.
+    """
+    own, left, right = factors
+    inverse = (free / (own + _ridge(own, lipschitz)))[:, :, None]
+    outer, inner = torch.cat([left, right], 2) * inverse, torch.cat([right, left], 2).mT
+    identity = torch.eye(outer.shape[2], dtype=own.dtype, device=own.device)
+    first = target[:, :, None] * inverse
+    return (first + outer @ torch.linalg.solve_ex(identity - inner @ outer, inner @ first).result)[:, :, 0]
 
 
 def ridge(hessian: Tensor, lipschitz: Tensor) -> Tensor:
     """The least damping [B, M] that keeps a singular Hessian invertible despite rounding."""
-    eps = torch.finfo(hessian.dtype).eps
-    return eps * (4 * hessian.diagonal(dim1=1, dim2=2).abs() + lipschitz[:, None] / hessian.shape[1])
+    return _ridge(hessian.diagonal(dim1=1, dim2=2), lipschitz)
+
+
+def _ridge(diagonal: Tensor, lipschitz: Tensor) -> Tensor:
+    size, eps = diagonal.shape[1], torch.finfo(diagonal.dtype).eps
+    return lipschitz[:, None].add(diagonal.abs(), alpha=4 * size).mul_(eps / size)
 
 
 def lipschitz_bound(choosers: Choosers) -> Tensor:
@@ -91,17 +111,25 @@ def newton(market: Market, start: Tensor, tolerance: float, max_iterations: int 
     """The projected step scaled by the Hessian, damped to a radius that shrinks when a step fails."""
 
     def evaluate(problem: _Problem, prices: Tensor, iterations: Tensor, radius: Tensor) -> _NewtonState:
-        demand, surplus, hessian = problem.market.choosers.respond(prices)
-        residual = _largest_residual(problem, prices, demand)
-        return _NewtonState(prices, demand, residual, iterations, surplus, hessian, radius)
+        (choosers, vacancies, floor), lipschitz = problem
+        demand, surplus, hessian = choosers.respond(prices)
+        # `optimality_residual` and `free_prices` in one, as this loop is half of a step's operations.
+        spare, premium, is_open = vacancies - demand, (prices - floor).mul_(lipschitz[:, None]), vacancies > 0
+        residual = torch.minimum(spare, premium).mul_(is_open).abs_().amax(1)
+        free, rents = (spare < premium).logical_and_(is_open), (vacancies * prices).sum(1)
+        magnitude = torch.hypot(surplus, rents)
+        return _NewtonState(
+            prices, demand, residual, iterations, radius, free, hessian, surplus + rents, magnitude
+        )
 
     def advance(problem: _Problem, state: _NewtonState) -> _NewtonState:
         active = state.residual > tolerance
         iterations = state.iterations + active
         trial = evaluate(problem, _newton_step(problem, state), iterations, state.radius * 2)
-        moved = (trial.prices - state.prices).abs().amax(1)
+        step = trial.prices - state.prices
+        moved = torch.linalg.vector_norm(step, torch.inf, dim=1)
         shorter = torch.where(moved > 0, moved.minimum(state.radius), state.radius) / 4
-        accepted = active & (_descends(problem.market, state, trial) | (trial.residual <= tolerance))
+        accepted = active & (_descends(problem.market, state, trial, step) | (trial.residual <= tolerance))
         return choose_rows(accepted, trial, state._replace(iterations=iterations, radius=shorter))
 
     problem = _Problem(market, lipschitz_bound(market.choosers))
@@ -122,19 +150,16 @@ def _largest_residual(problem: _Problem, prices: Tensor, demand: Tensor) -> Tens
 def _newton_step(problem: _Problem, state: _NewtonState) -> Tensor:
     market = problem.market
     excess = state.demand - market.vacancies
-    free = free_prices(*problem, state.prices, state.demand)
-    damping = excess.abs() / state.radius[:, None] + ridge(state.hessian, problem.lipschitz)
+    damping = ridge(state.hessian, problem.lipschitz).addcdiv_(excess.abs(), state.radius[:, None])
     # Logit demand is nearly log-linear, so aiming at D log(D / V), here approximated, saves an iteration.
-    excess = excess * (2 * state.demand / (state.demand + market.vacancies).clamp_min(1e-30)).clamp_min(0.1)
-    step = solve_on_free_prices(state.hessian, free, damping, excess)
-    return torch.where(free, torch.maximum(state.prices + step, market.floor), market.floor)
+    mean = state.demand.lerp(market.vacancies, 0.5).clamp_min_(1e-30)
+    excess = excess.mul_((state.demand / mean).clamp_min_(0.1))
+    step = solve_on_free_prices(state.hessian, state.free, damping, excess)
+    return torch.where(state.free, torch.maximum(state.prices + step, market.floor), market.floor)
 
 
-def _descends(market: Market, state: _NewtonState, trial: _NewtonState) -> Tensor:
+def _descends(market: Market, state: _NewtonState, trial: _NewtonState, step: Tensor) -> Tensor:
     """Whether the potential fell, [B]. A change lost in rounding is judged by the mean gradient instead."""
-    step = trial.prices - state.prices
-    change = trial.surplus - state.surplus + (market.vacancies * step).sum(1)
-    scale = state.surplus.abs() + (market.vacancies * state.prices.abs()).sum(1)
-    rounding = 64 * torch.finfo(step.dtype).eps * scale
-    estimate = ((market.vacancies - (state.demand + trial.demand) / 2) * step).sum(1)
-    return (change < -rounding) | ((change <= rounding) & (estimate < 0))
+    change, rounding = trial.potential - state.potential, 96 * torch.finfo(step.dtype).eps * state.magnitude
+    estimate = (market.vacancies - state.demand.lerp(trial.demand, 0.5)).mul_(step).sum(1)
+    return torch.where(change.abs() > rounding, change, estimate) < 0

@@ -23,7 +23,7 @@ from torchedu.policies.settings import PlanSettings
 from torchedu.scenario.loading import with_total
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
-from torchedu.simulation.simulators import Policy, RelaxedSimulator, discounted_return, simulate
+from torchedu.simulation.simulators import Policy, RelaxedSimulator, discounted_return, for_one_job, simulate
 from torchedu.simulation.state import State
 from torchedu.support.batching import take_rows
 from torchedu.support.randomness import derive_seed
@@ -43,34 +43,38 @@ class FormulaPlanner:
     diverged = False
 
     def __init__(self, model: Model, settings: PlanSettings) -> None:
+        self._exact, model = model, for_one_job(model).coarsened()
         if settings.formula is None:
             starts = default_formulas(model.scenario, settings.bounds or ())
         else:
             starts = {"given": settings.starting_formula()}
         # Every seed takes the same few draws: on a flat ridge, other draws would give another formula.
-        draws = spread_of_draws(model, memory.rows_within(6e4, memory.table_cells(model), settings.episodes))
+        draws = spread_of_draws(model, memory.rows_within(2e4, memory.table_cells(model), settings.episodes))
         self._searches = {name: _Search(model, settings, start, draws) for name, start in starts.items()}
         self.iterations = len(starts) * (settings.iterations or 1)
         self._adopt(next(iter(self._searches.values())))
 
     def __iter__(self) -> Iterator[dict[str, float]]:
-        baseline, started = self._best.mean_return(*Baseline.of(self.model)), time.perf_counter()
-        steps, gain = 0.0, -np.inf
-        for search in self._searches.values():
-            for record in search.run(baseline, started):
+        baseline, started = self._best.mean_return(*Baseline.of(self._best.model)), time.perf_counter()
+        searches, gain = list(self._searches.values()), -np.inf
+        for search in searches:
+            search.begin(baseline, started)
+        # Under a goal, the formulas have budgets of their own, and the cheapest is the best.
+        best = min(searches, key=lambda search: (search.model.scenario.budgets[0], -search.gain))
+        best.finish()
+        self._adopt(best)
+        steps = 0.0
+        for search in sorted(searches, key=lambda search: search is best):
+            for record in search.records:
                 gain = max(gain, record["validation_gain"])
                 yield record | {"steps": steps + record["steps"], "validation_gain": gain}
             steps += record["steps"]
-        # Under a goal, the formulas have budgets of their own, and the cheapest is the best.
-        self._adopt(min(self._searches.values(), key=lambda s: (s.model.scenario.budgets[0], -s.gain)))
 
     def _adopt(self, search: "_Search") -> None:
-        self._best, self.model, self.formula, self.policy = (
-            search,
-            search.model,
-            search.formula,
-            search.policy,
-        )
+        self._best, self.model, self.formula = search, self._exact, search.formula
+        if (budget := search.model.scenario.budgets[0]) != self.model.scenario.budgets[0]:
+            self.model = _with_budget(self.model, budget)
+        self.policy = FormulaPolicy(self.formula, self.model)
 
     def facts(self) -> dict[str, Any]:
         """For the run's record."""
@@ -99,12 +103,12 @@ class _Search:
         self._starts = starts
         self._central = RelaxedSimulator(model.central()).reset(1)
         self._tried: dict[Point, tuple[float, np.ndarray]] = {}
-        self._records: list[dict[str, float]] = []
+        self.records: list[dict[str, float]] = []
         self._near_equal: list[dict[str, Any]] = []
         self.gain = self._baseline = self._steps = self._started = 0.0
 
-    def run(self, baseline: float, started: float) -> list[dict[str, float]]:
-        """Plan `formula`, and give a record of each trial. `baseline` is the return of today's funding."""
+    def begin(self, baseline: float, started: float) -> None:
+        """Find the most that the formula can `gain` over `baseline`, the return of today's funding."""
         self._started, self._baseline = started, baseline
         self._meet_goal()
         written = np.array([self.formula.terms()[name] for name in self.ranges])
@@ -112,6 +116,11 @@ class _Search:
         self._gain(start)
         if self.ranges:
             self._climb(self._best_of_a_scan(start))
+        self.gain = self._best()[1]
+
+    def finish(self) -> None:
+        """Settle on plain values for `formula`, which gain nearly that much."""
+        start = np.array(next(iter(self._tried)))
         chosen = self._nearest_to(start) if self._stays_near_start else self._best()[0]
         self._adopt(self.formula.with_terms(self._values(chosen)))
         self._meet_goal()
@@ -124,12 +133,10 @@ class _Search:
             found = self.policy.first_year().parameters
             solved = self.formula.terms().keys() & self.formula.parsed.solved()
             self._adopt(self.formula.with_terms({name: found[name] for name in solved}))
-        self.gain = self.mean_return(self.model, self.policy) - baseline
-        return self._records
 
     def facts(self) -> dict[str, Any]:
-        terms, own = self.formula.terms(), self._baseline + self.gain
-        at_bounds = [name for name, ends in self.ranges.items() if terms[name] in ends]
+        own, peak = self.mean_return(self.model, self.policy), self._values(self._best()[0])
+        at_bounds = [name for name, ends in self.ranges.items() if peak[name] in ends]
         facts = {"relaxed_return": own, "at_bounds": at_bounds, "near_equal": self._near_equal}
         if self.model.scenario.is_aid_region:
             return facts
@@ -141,7 +148,7 @@ class _Search:
         free = self.mean_return(
             self.model, scheduled(self.model, free_payments(self.model, path)[None], pupils)
         )
-        return facts | {"formula_gain": self.gain, "free_gain": max(free, own) - self._baseline}
+        return facts | {"formula_gain": own - self._baseline, "free_gain": max(free, own) - self._baseline}
 
     def _adopt(self, formula: Formula) -> None:
         self.formula, self.policy = formula, FormulaPolicy(formula, self.model)
@@ -205,7 +212,7 @@ class _Search:
                 raise NumericalError("The gradient of the formula's return is not finite.")
             self._tried[point] = total - self._baseline, slope
             seconds = time.perf_counter() - self._started
-            self._records.append(
+            self.records.append(
                 {"steps": self._steps, "seconds": seconds, "validation_gain": self._best()[1]}
             )
         return self._tried[point]
@@ -238,11 +245,13 @@ class _Search:
             gain, slope = self._gain(x)
             return min((first - gain) / unit, 10.0), -slope / unit
 
+        # There is no use in climbing the last thousandth if the plan then gives up a hundredth.
+        enough = 1e-3 if self._stays_near_start else 5e-5
         limits = {
             "maxiter": self.iterations,
             "maxfun": 2 * self.iterations,
-            "ftol": 5e-5,
-            "gtol": 2e-4,
+            "ftol": enough,
+            "gtol": 4 * enough,
             "maxls": 5,
         }
         bounds = [(0, _SPAN)] * len(start)
@@ -327,10 +336,7 @@ class _Search:
             trial = model.with_parameters(budget=model.budget.new_tensor(today + extra))
             miss = score(trial, FormulaPolicy(self.formula, trial)) - baseline - goal
             if abs(miss) <= 0.002 * goal:
-                scenario = with_total(model.scenario, today + float(f"{extra:.4g}"))
-                self.model = Model.build(
-                    scenario, model.device, model.dtype, blocks=model.blocks, engine=model.engine
-                )
+                self.model = _with_budget(model, today + float(f"{extra:.4g}"))
                 return self._adopt(self.formula)
             following = extra - miss * (extra - last) / (miss - last_miss) if miss != last_miss else np.inf
             last, last_miss, extra = extra, miss, float(np.clip(following, extra / 10, 10 * today))
@@ -340,13 +346,20 @@ class _Search:
         )
 
 
+def _with_budget(model: Model, budget: float) -> Model:
+    scenario = with_total(model.scenario, budget)
+    return Model.build(scenario, model.device, model.dtype, blocks=model.blocks, engine=model.engine)
+
+
 def spread_of_draws(model: Model, most: int) -> list[State]:
-    """Starts that cover each range evenly and in mirrored pairs."""
+    """Starts that cover each range evenly and in mirrored pairs, or one at the middle of them all."""
     simulator, seed = RelaxedSimulator(model), derive_seed(0, "planning")
     needed, ranges = memory.gradient_bytes(model, model.horizon), model.scenario.uncertainty
     memory.require_memory(model, needed, "A gradient through this scenario")
     if not model.scenario.draws_parameters:
         return [simulator.reset(1)]
+    if most == 1 and not model.scenario.region.redraw:  # the centre stands for a pair, to first order
+        return [simulator.reset_at([[0.5] * len(ranges)])]
     count = max(memory.rows_within(1e9, needed, min(most, _MOST_DRAWS)) // 2, 1) * 2
     chunks = torch.arange(count).split(memory.rows_within(5e8, needed, count))
     if model.scenario.region.redraw:

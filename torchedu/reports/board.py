@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
@@ -25,6 +26,7 @@ from torchedu.reports.tables import Money, Table
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
+from torchedu.simulation.simulators import for_one_job
 from torchedu.studies.effects import GROUPS, Comparison, Effects
 from torchedu.studies.equity import equity_measures
 from torchedu.studies.evaluation import Evaluation
@@ -79,8 +81,14 @@ def write_board_report(
     with torch.inference_mode(False):  # the sliders need derivatives
         model = Model.build(scenario, device, torch.float64, blocks=blocks)
         policies = {name: policy, **(others or {})}
-        summary, _ = write_report_on(model, policies, Path(path), evaluation, workbook, against, by)
-    return summary.paragraphs()
+        written = write_report_on(model, policies, Path(path), evaluation, workbook, against, by)
+    return written.summary.paragraphs()
+
+
+class WrittenReport(NamedTuple):
+    summary: Summary
+    comparison: Table | None  # the options side by side
+    options: list[Option]
 
 
 def write_report_on(
@@ -91,9 +99,9 @@ def write_report_on(
     workbook: str | os.PathLike[str] | None,
     against: PolicySource | None,
     by: str | None,
-) -> tuple[Summary, Section]:
-    """`write_board_report`, which gives the summary and the options side by side."""
-    scenario = model.scenario
+) -> WrittenReport:
+    """`write_board_report` for a model in float64."""
+    scenario, model = model.scenario, for_one_job(model).coarsened()
     groups = kinds_of_district(scenario) if by is None else Groups.by(by, todays_columns(model))
     comparison = Comparison(model, None if against is None else load_policy(against, model))
     options = [_option(comparison, *entry) for entry in policies.items()]
@@ -150,7 +158,7 @@ def write_report_on(
         budgets = {option.name: budget_columns(scenario, option.effects, before) for option in options}
         payroll = next((option.payroll for option in options if option.payroll), None)
         write_workbook(Path(workbook), scenario, budgets, payroll, groups and (groups, totals))
-    return summary, compared
+    return WrittenReport(summary, compared.table, options)
 
 
 def _own_law(comparison: Comparison, plan: Option) -> dict[str, Effects]:

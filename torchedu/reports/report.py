@@ -98,7 +98,7 @@ def write_report(
             Path(export),
             "budget",
             tables.budget_table(evaluation, best),
-            tables.budget_records(evaluation, best),
+            tables.budget_records(scenario, evaluation.series[best]),
         )
 
 

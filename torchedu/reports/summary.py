@@ -50,6 +50,7 @@ def summarise(scenario: Scenario, plan: Option, yardsticks: dict[str, Effects], 
         _largest_place(scenario, effects),
         _kinds(scenario, plan),
         _largest_cut(scenario, effects),
+        _unsettled(scenario, effects),
         _required_levies(money, plan),
     ]
     later = _cost(money, effects.long_run, effects.baseline[-1], against)
@@ -99,8 +100,8 @@ def _bounds(plan: Option) -> str:
         return ""
     formula = plan.formula.formula
     return " ".join(
-        f"“{formula.parsed.label(formula.parameter_names()[name])}” stopped at the end of its range, "
-        f"{formula.terms()[name]:g}, so the range chose that value and the model did not."
+        f"The best value of “{formula.parsed.label(formula.parameter_names()[name])}” is at the end of its "
+        "range, so the range limits this plan."
         for name in plan.manifest.get("at_bounds", ())
     )
 
@@ -151,6 +152,19 @@ def _largest_cut(scenario: Scenario, effects: Effects) -> str:
     cuts = (effects.today["funding"] - effects.first_year["funding"]) / effects.today["pupils"]
     name = scenario.region.school_names[cuts.argmax()]
     return f"The largest cut in the first year is {Money.of(scenario).exact(cuts.max())} a pupil, in {name}."
+
+
+def _unsettled(scenario: Scenario, effects: Effects) -> str:
+    """Aid that reads the tax base can raise the base, and so cut itself, over and over."""
+    steps = np.diff([year["per_pupil"] for year in effects.years[-10:]], axis=0)
+    least = 0.05 * effects.long_run["spending"] / effects.long_run["pupils"]
+    swinging = ((steps > least).any(0) & (steps < -least).any(0)).sum()
+    if not swinging:
+        return ""
+    return (
+        f"In the model, payments to {swinging:,} of the {words.places(scenario)} never settle, but swing "
+        "up and down. Do not rely on their long-run figures."
+    )
 
 
 def _required_levies(money: Money, plan: Option) -> str:

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from torchedu.scenario.schema import Scenario
 from torchedu.studies.evaluation import Evaluation, describe
 from torchedu.studies.intervals import half_width
@@ -141,11 +143,11 @@ def tidy_records(evaluation: Evaluation) -> list[dict[str, object]]:
     ]
 
 
-def budget_records(evaluation: Evaluation, policy: str) -> list[dict[str, object]]:
-    """What `policy` pays each school in each year, as a mean over episodes. Needs `keep_series`."""
-    series = evaluation.series[policy]
+def budget_records(scenario: Scenario, series: Mapping[str, np.ndarray]) -> list[dict[str, object]]:
+    """What each school is paid in each year, as a mean over the episodes of `series` [episodes, years, K]."""
     columns = {"funding": "funding", "share": "allocation", "pupils": "enrollment", "per_pupil": "per_pupil"}
-    columns |= {name: name for name in ("spending", "levy", "other_money", "tax_rate") if name in series}
+    if scenario.is_aid_region:
+        columns |= {name: name for name in ("spending", "levy", "other_money", "tax_rate") if name in series}
     digits = 11 if series["funding"].dtype == float else 7  # the rest would be rounding
     means = {column: series[name].mean(0, dtype=float) for column, name in columns.items()}
     return [
@@ -154,8 +156,8 @@ def budget_records(evaluation: Evaluation, policy: str) -> list[dict[str, object
             "year": year,
             **{column: float(f"{values[year, index]:.{digits}g}") for column, values in means.items()},
         }
-        for year in range(evaluation.scenario.simulation.horizon)
-        for index, school in enumerate(evaluation.scenario.region.school_names)
+        for year in range(scenario.simulation.horizon)
+        for index, school in enumerate(scenario.region.school_names)
     ]
 
 

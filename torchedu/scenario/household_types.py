@@ -50,6 +50,19 @@ def type_table(scenario: Scenario) -> TypeTable:
     return table.model_copy(update={"income": tuple(level * scale for level in table.income)})
 
 
+def with_two_educations(table: TypeTable) -> TypeTable:
+    """Each level of education shared between the lowest and the highest, so that its mean is kept.
+
+    Its covariance with income and with ability is kept too. Tastes are linear in education, so where they
+    differ little between the two ends, the region responds as it does with every level.
+    """
+    levels, joint = np.array(table.education), joint_shares(table)
+    upper = (levels - levels.min()) / (np.ptp(levels) or 1)
+    weights = np.einsum("yze,nz->yne", joint, np.stack([1 - upper, upper]))
+    ends = (float(levels.min()), float(levels.max()))
+    return table.model_copy(update={"education": ends, "weights": tuple(weights.ravel().tolist())})
+
+
 def initial_income_shares(scenario: Scenario, table: TypeTable) -> np.ndarray:
     """Each community's income distribution at year 0, [M, income].
 

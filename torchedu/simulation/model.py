@@ -28,11 +28,12 @@ from torchedu.economics.blocks import Blocks, Economics
 from torchedu.economics.outcome import Outcome
 from torchedu.economics.parameters import ROW_FIELDS, SCALARS, Parameters
 from torchedu.errors import DataWarning, InputError, suggestion
+from torchedu.scenario.household_types import type_table, with_two_educations
 from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.scenario.region import AMENITY_RANGE, QUALITY_RANGE
 from torchedu.scenario.schema import LIMITS, Scenario
 from torchedu.simulation.anchoring import hold_today
-from torchedu.support.batching import map_tensors
+from torchedu.support.batching import map_tensors, take_rows
 from torchedu.support.devices import at_full_precision, resolve_device
 from torchedu.support.forking import release_idle_threads_before_forks
 from torchedu.support.randomness import derive_seed, split_key, uniforms
@@ -44,6 +45,12 @@ PARAMETERS = (
     *(name for name in SCALARS if name not in ("capitalisation", "moving_share")),
     "budget",
 )
+# A region is coarsened past so many communities x types, if education moves its logits by less than this.
+_MOST_EXACT_CELLS, _WIDEST_TASTES = 3000, 1.5
+# Under the model's own tastes, keys of other sections cannot move the anchor.
+_MOVE_THE_ANCHOR = {name for name, key in SCALARS.items() if key.startswith(("households.", "market."))} - {
+    "spending_value"
+}
 ENGINES = ("auto", "tensor", "fused", "compiled")
 
 
@@ -132,6 +139,24 @@ class Model:
         scenario = self.scenario.model_copy(update={"government": government})
         return dataclasses.replace(self, parameters=self.parameters._replace(scenario=scenario))
 
+    def coarsened(self) -> Self:
+        """A large anchored region with two levels of education, which is quicker. Any other is as it is."""
+        scenario, p = self.scenario, self._for_anchoring
+        spread = float(p.quality_preference * p.education_gradient / p.temperature)
+        is_large = self.num_communities * self.num_incomes * len(p.education) > _MOST_EXACT_CELLS
+        has_own_economics = self.blocks != Blocks() or self._pinned or self.task is not None
+        if (
+            not (scenario.anchored and is_large and spread < _WIDEST_TASTES)
+            or has_own_economics
+            or len(p.education) < 3
+        ):
+            return self
+        households = scenario.households.model_copy(
+            update={"types": with_two_educations(type_table(scenario))}
+        )
+        coarse = scenario.model_copy(update={"households": households})
+        return self.build(coarse, self.device, self.dtype, engine=self.engine)
+
     def held_in_place(self) -> Self:
         """A copy in which families choose as they do at first, whatever happens to schools and taxes."""
         return dataclasses.replace(
@@ -194,9 +219,22 @@ class Model:
     def anchored_at(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         """The parameters `values` [B, n], with whatever else must change for today to hold still."""
         if values and self.scenario.anchored:
-            batch = len(next(iter(values.values())))
-            values = values | hold_today(self._for_anchoring.with_values(values), self.economics, batch)
+            values = values | self._holding_today(values)
         return self.unpinned({name: value.to(self.dtype) for name, value in values.items()})
+
+    def _holding_today(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The anchor of each row. Rows that differ only in keys that cannot move it share one solve."""
+        moving = {name: x for name, x in values.items() if name in _MOVE_THE_ANCHOR or self.blocks.tastes}
+        first = next(iter(values.values()))
+        distinct, row = torch.cat([0 * first[:, :1], *moving.values()], 1).unique(dim=0, return_inverse=True)
+        if len(distinct) == len(row):
+            return hold_today(self._for_anchoring.with_values(values), self.economics, len(row))
+        keys = dict(
+            zip(moving, distinct[:, 1:].split([x.shape[1] for x in moving.values()], 1), strict=False)
+        )
+        return take_rows(
+            hold_today(self._for_anchoring.with_values(keys), self.economics, len(distinct)), row
+        )
 
     def unpinned(self, drawn: dict[str, Tensor]) -> dict[str, Tensor]:
         """Those of the `drawn` parameters that `with_parameters` has not replaced."""

@@ -1,6 +1,7 @@
 """The two simulators: the year on an engine, with its checks."""
 
 import contextlib
+import dataclasses
 import functools
 import importlib
 import operator
@@ -27,6 +28,9 @@ from torchedu.support.batching import map_tensors
 from torchedu.support.derivatives import is_tracked
 from torchedu.support.devices import at_full_precision
 from torchedu.support.randomness import episode_keys, split_key
+
+# On tensors, jobs of up to these sizes take less time than compiling does.
+_FEW_COMMUNITIES, _FEW_HOME_YEARS = 100, 1.5e8
 
 Policy = Callable[[Observation], Tensor]
 Episodes = int | Sequence[int] | Tensor
@@ -237,6 +241,25 @@ def discounted_return(simulator: Simulator, policy: Policy, state: Any = None) -
         for year, outcome in enumerate(simulate(simulator, policy, state))
     ]
     return torch.stack(rewards).sum(0)
+
+
+def for_one_job(model: Model, sampled_years: int | None = None) -> Model:
+    """`model`, on tensors if its engine is "auto" and the job could not repay compiling the fused loops.
+
+    The job is so many `sampled_years` of one region, or else some runs of the relaxed simulator.
+    """
+    if sampled_years is None:
+        is_small = model.num_communities <= _FEW_COMMUNITIES
+    else:
+        is_small = sampled_years * sum(model.scenario.region.capacity) <= _FEW_HOME_YEARS
+    if (
+        model.engine != "auto"
+        or not is_small
+        or _why_not_fused(model)
+        or _load_fused().are_built(sampled_years is None)
+    ):
+        return model
+    return dataclasses.replace(model, engine="tensor")
 
 
 def _sampled_engine(model: Model, name: str) -> TensorEngine:

@@ -36,8 +36,8 @@ def forecast_money(
             f"The pupils, spending, aid or levy of {names} "
             f"are missing in {start} or {accounts.years[-1]}. Give them, or use region.exclude."
         )
-    paths = (_every_year(accounts.years[first:], values[first:]) for values in (aid, pupils))
-    taxes, growth = _replay(past, *paths, device), pupils[-1] / pupils[first]
+    paid, enrolled = (_every_year(accounts.years[first:], values[first:]) for values in (aid, pupils))
+    taxes, growth = _replay(past, paid, enrolled, device), pupils[-1] / pupils[first]
 
     def scored(real: np.ndarray, unit: np.ndarray, **forecasts: np.ndarray) -> MoneyForecasts:
         misses = {name: (x * real.sum() / x.sum() - real) / unit for name, x in forecasts.items()}

@@ -44,22 +44,25 @@ def anchor(
     seed: int = 0,
     device: str | torch.device = "auto",
     on_progress: Callable[[float], None] | None = None,
+    episodes: int | None = None,
 ) -> Calibration:
     """Anchor a region that gives its enrollment, so that the model says only what changes when funding does.
 
     The result's `scenario` holds the solution, its assumptions and warnings, and ranges under `[uncertainty]`
-    for the keys that were not set. Its `fits` say how still the sampled simulator held today.
+    for the keys that were not set. Its `fits` say how still the model held today.
 
     Args:
         scenario: a `Scenario` or a path.
         seed: of the episodes that check it.
         device: "cpu", "cuda", "cuda:N" or "auto".
         on_progress: called with the share of the work that is done.
+        episodes: how many to sample for the check. By default a region of over 100,000 homes is checked on
+            the relaxed simulator instead, and a smaller one on enough episodes to average out chance.
     """
     given = as_scenario(scenario)
     anchored, cautions = with_ranges(given, solve_anchor(given, device), device)
     (on_progress or (lambda done: None))(0.4)
-    fits = fit.stillness(anchored, seed, device)
+    fits = fit.stillness(anchored, seed, device, episodes)
     records = {column: fit.record(anchored, column, result) for column, result in fits.items()}
     for column, record in records.items():
         scale = abs(anchored.region.score_scale[1]) if column == "score" else 1
@@ -218,7 +221,7 @@ def with_ranges(
         raise InputError(
             f"uncertainty: '{key}' has no effect, as the key that it would be solved for is set."
         )
-    model, (rise, share) = Model.build(anchored, device, torch.float64), _SOLVED_FOR.values()
+    model, (rise, share) = Model.build(anchored, device, torch.float64).coarsened(), _SOLVED_FOR.values()
     for attempts_left in range(_MOST_NARROWINGS, -1, -1):
         both = ranges | given.uncertainty
         corners = torch.cartesian_prod(

@@ -69,6 +69,7 @@ def backtest(scenario: ScenarioSource, start: int, *, device: str | torch.device
 
 def _of_scores(scenario: Scenario, history: History, start: int, device: str | torch.device) -> Backtest:
     _require_replayable(scenario, history, start)
+    assert history.enrollment is not None
     region = scenario.region
     seen = history.years.index(start) + 1
     spending, (lowest, span) = np.array(history.spending, dtype=float)[seen:], region.score_scale
@@ -84,7 +85,7 @@ def _of_scores(scenario: Scenario, history: History, start: int, device: str | t
         "paper_rule": _paper_rule(past, spending),
     }
     actual = np.array(history.quality[-1], dtype=float)
-    weights = np.array((history.enrollment or ())[-1], dtype=float)
+    weights = np.array(history.enrollment[-1], dtype=float)
     scored = ~np.isnan(actual + weights)
     rmse = {}
     for name, forecast in forecasts.items():
@@ -119,7 +120,7 @@ def _require_replayable(scenario: Scenario, history: History, start: int) -> Non
     first = years.index(start)
     needed = [
         ("score", first, history.quality),
-        *(("spending", i, history.spending) for i in range(first + 1, len(years))),
+        *(("spending", i, history.spending or ()) for i in range(first + 1, len(years))),
     ]
     for column, index, rows in needed:
         if gaps := [

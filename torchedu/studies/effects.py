@@ -49,6 +49,11 @@ class Effects(NamedTuple):
     gain: float  # in the discounted return
     path: list[Schools]
 
+    def series(self) -> Arrays:
+        """The years as one episode [1, T, K], under the names that `evaluate` gives its series."""
+        paths = {name: np.array([[year[name] for year in self.years]]) for name in self.long_run}
+        return paths | {"enrollment": paths["pupils"]}
+
     def changes_nothing(self) -> bool:
         return all(
             np.allclose(own[name], before[name], 1e-7, 0)
@@ -87,10 +92,8 @@ class Comparison:
 
     def _baselines_at(self, corners: np.ndarray) -> list[tuple[State, Outcome]]:
         rows = memory.rows_within(4e7, memory.gradient_bytes(self.model, 1), len(corners))
-        starts = (
-            RelaxedSimulator(self.model).reset_at(corners[at : at + rows])
-            for at in range(0, len(corners), rows)
-        )
+        together = RelaxedSimulator(self.model).reset_at(corners)  # so that corners share their anchors
+        starts = (take_rows(together, index) for index in torch.arange(len(corners)).split(rows))
         return [(start, last_year(self._baseline_model, self._against, start)) for start in starts]
 
     @torch.no_grad()
@@ -248,11 +251,14 @@ def _levels(model: Model, outcome: Outcome) -> Arrays:
         "pupils": schools.enrollment,
         "need": schools.need,
         "funding": schools.funding,
+        "allocation": schools.allocation,
         "per_pupil": schools.funding / schools.enrollment,
         "spending": schools.funding,
     }
     if (taxes := schools.taxes) is not None:
         levels |= {"spending": taxes.spending, "levy": taxes.levy}
+        if model.scenario.government.tax_relief is not None:
+            levels["other_money"] = taxes.spending - schools.funding - taxes.levy
         if model.scenario.has_tax_rates:
             levels |= {"tax_base": taxes.tax_base, "tax_rate": taxes.levy / taxes.tax_base}
     return {name: values[0] for name, values in _arrays(levels).items()}

@@ -23,7 +23,7 @@ from torchedu.scenario.loading import ScenarioSource
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model, year_metrics, year_series
-from torchedu.simulation.simulators import SampledSimulator, discounted_return, simulate
+from torchedu.simulation.simulators import SampledSimulator, discounted_return, for_one_job, simulate
 from torchedu.simulation.state import State
 from torchedu.support import distributed
 from torchedu.support.batching import map_tensors
@@ -156,7 +156,8 @@ def evaluate(
     baseline = next((name for name, source in sources.items() if source == baseline_of(model.scenario)), None)
     _warn_of_seen_episodes(loaded, seed)
 
-    simulator, mine = SampledSimulator(model), distributed.my_share(episodes)
+    simulator = SampledSimulator(for_one_job(model, episodes * model.horizon * (len(loaded) + gain)))
+    mine = distributed.my_share(episodes)
     size = memory.rows_within(5e8, memory.sampled_bytes(model), episodes)
     if env is not None:
         from torchedu.policies.transformed import episodes_of, play_through  # these load TorchRL

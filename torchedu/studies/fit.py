@@ -1,22 +1,26 @@
-"""How closely the sampled simulator keeps to what was observed, under today's funding."""
+"""How closely the model keeps to what was observed, under today's funding."""
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torchedu.policies.baseline import Baseline
 from torchedu.policies.rules import todays_policy
 from torchedu.scenario.gaps import with_gaps
 from torchedu.scenario.loading import load_scenario
 from torchedu.scenario.schema import LIMITS, FitRecord, Scenario
 from torchedu.scenario.today import describe_today
 from torchedu.simulation import memory
+from torchedu.simulation.model import Model, year_series
+from torchedu.simulation.simulators import RelaxedSimulator, for_one_job, simulate
 from torchedu.studies.evaluation import affordable_episodes, evaluate
 
 # The region's column, and the series that is matched to it.
 SERIES = {"price": "prices", "enrollment": "enrollment", "income": "community_income"}
 STILL_YEARS = 20
 _FITTED_YEARS = 10
+_MOST_SAMPLED_HOMES = 100_000
 
 
 class Fit(NamedTuple):
@@ -67,15 +71,25 @@ def long_run_fit(scenario: Scenario, seed: int, device: str | torch.device) -> d
     }
 
 
-def stillness(scenario: Scenario, seed: int, device: str | torch.device) -> dict[str, Fit]:
-    """An anchored region in the worst of its first twenty years, across the draws of `[uncertainty]`."""
+def checks_by_sampling(scenario: Scenario, episodes: int | None) -> bool:
+    """In a large region that takes long, and shows little but the chance in its smallest places."""
+    return episodes is not None or sum(scenario.region.capacity) <= _MOST_SAMPLED_HOMES
+
+
+def stillness(
+    scenario: Scenario, seed: int, device: str | torch.device, episodes: int | None = None
+) -> dict[str, Fit]:
+    """An anchored region in the worst of its first twenty years."""
     today, (lowest, span) = describe_today(scenario), scenario.region.score_scale
     budget = sum(scenario.current_funding) or float(today.spending @ np.array(scenario.region.enrollment))
-    scenario = load_scenario(scenario, {"region.enrollment_trend": None})
-    # Enough episodes for chance to move the communities' means by a few tenths of a percent.
-    episodes = max(round(3e5 * np.mean(1 / np.array(scenario.region.capacity))), 4)
-    episodes = min(episodes, memory.rows_within(3e7, sum(scenario.region.capacity), 2000))
-    series = _series(without_limits(scenario, STILL_YEARS, budget), max(episodes, 2), seed, device)
+    scenario = without_limits(load_scenario(scenario, {"region.enrollment_trend": None}), STILL_YEARS, budget)
+    if checks_by_sampling(scenario, episodes):
+        # Enough episodes for chance to move the communities' means by a few tenths of a percent.
+        enough = max(round(3e5 * np.mean(1 / np.array(scenario.region.capacity))), 4)
+        enough = min(enough, memory.rows_within(3e7, sum(scenario.region.capacity), 2000))
+        series = _series(scenario, episodes or enough, seed, device)
+    else:
+        series = _expected_series(scenario, device)
     fits = {"score": _fit("score", lowest + span * today.quality, lowest + span * series["quality"])}
     if not scenario.region.has_scores:
         del fits["score"]
@@ -122,6 +136,13 @@ def _series(
         rule
     ]
     return {name: values.mean(0, dtype=float) for name, values in series.items()}
+
+
+@torch.no_grad()
+def _expected_series(scenario: Scenario, device: str | torch.device) -> dict[str, np.ndarray]:
+    model, policy = Baseline.of(for_one_job(Model.build(scenario, device, torch.float64)).central())
+    years = [year_series(model, year) for year in simulate(RelaxedSimulator(model), policy)]
+    return {name: torch.cat([year[name] for year in years]).cpu().numpy() for name in years[0]}
 
 
 def _fit(column: str, observed: np.ndarray, simulated: np.ndarray) -> Fit:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchedu.economics.outcome import Outcome
-from torchedu.envs.dynamics import task_dynamics
+from torchedu.envs.dynamics import Dynamics
 from torchedu.envs.episodes import Episodes
 from torchedu.policies.acting import OwnPolicy
 from torchedu.policies.loading import is_own, load_policy
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observe
+from torchedu.simulation.simulators import for_one_job, task_simulator
 from torchedu.tasks.definitions import cost_of, get_task
 
 EPISODES = 256
@@ -48,7 +49,9 @@ def score(task: str, policy: Any, *, device: str | torch.device = "cpu", env: An
             copy of its transforms.
     """
     chosen = get_task(task, is_scoring=True)
-    episodes = Episodes(task_dynamics(chosen, device), EPISODES, 0)
+    model = Model.of_task(chosen, device)
+    model = for_one_job(model, None if chosen.is_relaxed else 2 * EPISODES * model.horizon)
+    episodes = Episodes(Dynamics(task_simulator(model)), EPISODES, 0)
     if env is None or not is_own(policy):
         returns, costs = play(episodes, policy)
     else:

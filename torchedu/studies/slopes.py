@@ -2,7 +2,7 @@
 
 The full Jacobian has an entry for every pair of places. It is nearly a diagonal, each place's answer to its
 own money, plus two weighted means of the change, through which the housing market carries it to the others.
-Two backward passes find those weights, and a few forward passes then give every place's three slopes.
+Two backward passes find those weights, and a few nudged runs then give every place's three slopes.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchedu.economics.outcome import Outcome
 from torchedu.simulation import memory
@@ -20,6 +19,7 @@ from torchedu.support.batching import take_rows
 
 PAYMENT, LEVY = 0, 1
 _RANDOM_DIRECTIONS = 4
+_NUDGE = 1e-5  # of spending for a pupil
 _REFINEMENTS = 6  # of the means, which depend on the own slopes that are fitted beside them
 
 
@@ -46,13 +46,15 @@ class Nudged:
             self._tensor(np.array([year[name] for year in effects.years])) for name in ("funding", "pupils")
         )
         self._levies = self._tensor(levies)
+        self._step = _NUDGE * effects.long_run["spending"].sum() / effects.long_run["pupils"].sum()
 
     def slopes(self, names: list[str], bends: Arrays, made: np.ndarray) -> Slopes:
         """At the plan, which has already `made` a change [K] in this money."""
         pupils = self._pupils[-1].cpu().numpy()
-        random = np.random.default_rng(0).choice([-1.0, 1.0], (_RANDOM_DIRECTIONS, len(pupils)))
+        # No nudge is downwards, as a place may have no money to lose.
+        random = np.random.default_rng(0).choice([0.0, 1.0], (_RANDOM_DIRECTIONS, len(pupils)))
         directions = np.vstack([np.ones(len(pupils)), self._need, random])
-        derivatives, means = self._forward(directions), np.array([pupils, pupils * self._need])
+        derivatives, means = self._derivatives(directions), np.array([pupils, pupils * self._need])
 
         def steepness(name: str) -> np.ndarray | float:
             return 1 / (1 + made / bends[name]).clip(0.01) if name in bends else 1.0
@@ -92,15 +94,13 @@ class Nudged:
     def _changes(self, extra: Tensor) -> dict[str, Tensor]:
         return changes_between(self._comparison.model, self._comparison.baseline[-1], self._last_year(extra))
 
-    def _forward(self, directions: np.ndarray) -> Arrays:
+    def _derivatives(self, directions: np.ndarray) -> Arrays:
         """[n, K] the derivative of each effect along each of the `directions` [n, K]."""
-        parts = []
-        for rows in self._tensor(directions).split(rows_at_once(self._comparison, len(directions))):
-            with forward_ad.dual_level():
-                changes = self._changes(forward_ad.make_dual(torch.zeros_like(rows), rows))
-                duals = {name: forward_ad.unpack_dual(change) for name, change in changes.items()}
-                parts.append({name: 0 * x if slope is None else slope for name, (x, slope) in duals.items()})
-        return {name: torch.cat([part[name] for part in parts]).cpu().numpy() for name in parts[0]}
+        # Differences, as forward mode takes ten times as long. The first row is the run without a nudge.
+        nudges = self._tensor(np.vstack([0 * directions[:1], directions]) * self._step)
+        parts = [self._changes(rows) for rows in nudges.split(rows_at_once(self._comparison, len(nudges)))]
+        changes = {name: torch.cat([part[name] for part in parts]).cpu().numpy() for name in parts[0]}
+        return {name: (x[1:] - x[0]) / self._step for name, x in changes.items()}
 
     @torch.enable_grad()
     def _backward(self, probes: np.ndarray) -> np.ndarray:

@@ -52,7 +52,13 @@ def with_tensors(like: Rows, tensors: Iterable[Tensor]) -> Rows:
 
 def choose_rows(mask: Tensor, chosen: Rows, otherwise: Rows) -> Rows:
     """The rows of `chosen` where `mask` [B] holds, and of `otherwise` elsewhere."""
-    return map_tensors(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise)
+
+    def choose(first: Tensor, second: Tensor) -> Tensor:
+        return (
+            first if first is second else torch.where(mask.view(-1, *[1] * (first.ndim - 1)), first, second)
+        )
+
+    return map_tensors(choose, chosen, otherwise)
 
 
 def take_rows(rows: Rows, index: Tensor) -> Rows:
@@ -130,16 +136,16 @@ def repeat_until_done(
 
 def _repeat_on_unfinished_rows(advance: Any, is_done: Any, given: Any, state: Any, max_rounds: int) -> Any:
     """Checks after every round. Once enough rows are done to be worth a copy, it carries on without them."""
-    for rounds_left in range(max_rounds, 0, -1):
+    for rounds_left in range(max_rounds - 1, -1, -1):
         done = is_done(given, state)
-        unfinished = (~done).nonzero()[:, 0]
-        if len(unfinished) == 0:
+        finished = int(done.count_nonzero())
+        if finished == len(done):
             break
-        if len(unfinished) <= 0.7 * len(done):
-            rest = take_rows(given, unfinished), take_rows(state, unfinished)
-            return put_rows(
-                state, unfinished, _repeat_on_unfinished_rows(advance, is_done, *rest, rounds_left)
-            )
+        if finished >= 0.3 * len(done):
+            unfinished = (~done).nonzero()[:, 0]
+            given, rest = take_rows((given, state), unfinished)
+            rest = _repeat_on_unfinished_rows(advance, is_done, given, advance(given, rest), rounds_left)
+            return put_rows(state, unfinished, rest)
         state = advance(given, state)
     return state
 

@@ -27,7 +27,7 @@ def who_gains(
         np.ptp([against, gains], axis=1) + 1e-12
     )
     named: list[int] = []
-    for k in dict.fromkeys([order[0], gains.argmax(), gains.argmin(), *order[1:12]]):
+    for k in dict.fromkeys(map(int, [order[0], gains.argmax(), gains.argmin(), *order[1:12]])):
         is_clear = all((np.abs(places[k] - places[other]) > [0.5, 0.1]).any() for other in named)
         if is_clear and len(named) < 4 and (abs(gains[k]) > 0.5 or k == order[0]):
             named.append(k)

@@ -18,6 +18,7 @@ from torchedu.economics.parameters import Parameters
 from torchedu.economics.tastes import Tastes
 from torchedu.market.solvers import Market, Solution
 from torchedu.simulation.engines.fused.households import Tables, age_regions, populate_regions
+from torchedu.simulation.engines.fused.jit import is_built
 from torchedu.simulation.engines.fused.sorting import Sorted, Terms, Unsorted, sort_regions
 from torchedu.simulation.engines.fused.tables import clear_tables
 from torchedu.simulation.engines.fused.threads import run_on_threads
@@ -104,6 +105,11 @@ class FusedEngine(TensorEngine):
         _run(loop, *households.age.shape, self._tables, *arguments)
 
 
+def are_built(relaxed: bool) -> bool:
+    """Whether the loops of the sampled simulator, or of the relaxed one, need no compiling."""
+    return is_built(clear_tables if relaxed else sort_regions)
+
+
 def clear_table(market: Market, start: Tensor, tolerance: float) -> Solution:
     """Clears a `ChooserTable` from the prices `start`. Where it cannot, the residual is infinite."""
     prices, (rows, communities, groups) = _arrays(start.double()), market.choosers.move.shape  # type: ignore[attr-defined]
@@ -130,7 +136,7 @@ class _CompileNotice(event.Listener):
         if not _CompileNotice.told:
             _CompileNotice.told = True
             logging.getLogger(__name__).info(
-                "Building the fused engine, which takes about a minute after each install."
+                "Building the fused engine, which takes up to a minute after each install."
             )
 
     def on_end(self, event: Any) -> None:

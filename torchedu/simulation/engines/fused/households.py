@@ -6,7 +6,7 @@ import numpy as np
 
 from torchedu.economics.demography import CONTINUING
 from torchedu.simulation.engines.fused.draws import draw_aliases, search_each, split_key, uniform
-from torchedu.simulation.engines.fused.jit import jitted, vectorised
+from torchedu.simulation.engines.fused.jit import entry_point, jitted, vectorised
 from torchedu.simulation.engines.households import NEVER
 from torchedu.simulation.state import Households
 
@@ -100,7 +100,7 @@ def _true_positions(flags: np.ndarray, positions: np.ndarray) -> int:
     return found
 
 
-@jitted
+@entry_point
 def populate_regions(
     first: int,
     last: int,
@@ -122,7 +122,7 @@ def populate_regions(
         _take_census(t, households, census[b])
 
 
-@jitted
+@entry_point
 def age_regions(
     first: int,
     last: int,

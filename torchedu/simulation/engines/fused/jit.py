@@ -17,7 +17,9 @@ if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
 def _source_digest() -> str:
     """A digest of the loop's files, and of every file of the package from which they take a name."""
     here = Path(__file__)
-    files = {path for path in here.parent.glob("*.py") if b"@jitted" in path.read_bytes()}
+    files = {
+        path for path in here.parent.glob("*.py") if re.search(b"@(jitted|entry_point)", path.read_bytes())
+    }
     for path in list(files):
         for module in re.findall(r"(?m)^from torchedu\.([\w.]+) import", path.read_text(encoding="utf-8")):
             files.add(here.parents[3].joinpath(*module.split(".")).with_suffix(".py"))
@@ -25,13 +27,25 @@ def _source_digest() -> str:
 
 
 _DIGEST = _source_digest()
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def jitted(function: Callable[..., Any], **options: Any) -> Any:
+def entry_point(function: Callable[..., Any]) -> Any:
+    """A loop that Python calls. Its machine code, with that of all it calls, is kept on disk."""
     # Numba names a cache file after the function, and notices a change only in that function's own file.
     # With the digest in the name, it also notices one in a function or a constant that has been inlined.
     function.__qualname__ += f"_{_DIGEST}"
-    return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+    return numba.njit(cache=True, **_OPTIONS)(function)
+
+
+def is_built(loop: Any) -> bool:
+    """Whether an entry point can run without being compiled first."""
+    return bool(loop.overloads) or any(Path(loop.stats.cache_path).glob(f"*{loop.py_func.__qualname__}*.nbi"))
+
+
+def jitted(function: Callable[..., Any], **options: Any) -> Any:
+    """A function that only the loops call. Without a wrapper for Python, it compiles far sooner."""
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True} | options)(function)
 
 
 def vectorised(function: Callable[..., Any]) -> Any:

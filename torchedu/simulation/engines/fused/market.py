@@ -271,7 +271,8 @@ def clear(
     communities, demand, lipschitz = len(prices), priced.demand, 0.0
     for c in range(len(choosers.number)):
         lipschitz += choosers.number[c] * choosers.slope[choosers.group[c]]
-    radius, last_residual = 16 * choosers.number.sum() / lipschitz, np.inf
+    widest = radius = 16 * choosers.number.sum() / lipschitz
+    last_residual = np.inf
     step, free = np.zeros(communities + 1), np.empty(communities, np.uint32)
     for iteration in range(MAX_ITERATIONS):
         if not price_choices(choosers, prices, priced):
@@ -285,7 +286,7 @@ def clear(
                 count += 1
         if residual <= tolerance:
             return residual, iteration
-        radius *= 1.0 if residual < last_residual else 0.25
+        radius = min(1.5 * radius, widest) if residual < last_residual else radius / 4
         last_residual, curve = residual, _curvature(choosers, priced)
         for m in free[:count]:
             wanted, offered = demand[m], vacancies[m]

@@ -9,7 +9,7 @@ from torchedu.market.demand import UNAVAILABLE
 from torchedu.simulation.engines.fused.assignment import assign
 from torchedu.simulation.engines.fused.draws import split_key
 from torchedu.simulation.engines.fused.households import Tables, copied, gather_cohort, row_of, summarise
-from torchedu.simulation.engines.fused.jit import exp_in_place, jitted
+from torchedu.simulation.engines.fused.jit import entry_point, exp_in_place, jitted
 from torchedu.simulation.engines.fused.market import Choosers, clear, price_choices, unpriced
 
 _LANES = 16  # groups are padded with empty ones to a multiple of this, so that vector loops have no tail
@@ -51,7 +51,7 @@ class Sorted(NamedTuple):
     iterations: np.ndarray  # [B]
 
 
-@jitted
+@entry_point
 def sort_regions(first: int, last: int, t: Tables, terms: Terms, given: Unsorted, made: Sorted) -> None:
     for b in range(first, last):
         _sort(t, terms, row_of(made.households, b), given, made, b)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from torchedu.simulation.engines.fused.households import copied
-from torchedu.simulation.engines.fused.jit import exp_in_place, jitted
+from torchedu.simulation.engines.fused.jit import entry_point, exp_in_place
 from torchedu.simulation.engines.fused.market import Choosers, clear, unpriced
 
 
-@jitted
+@entry_point
 def clear_tables(
     first: int, last: int, market: tuple[np.ndarray, ...], tolerance: float, solution: tuple[np.ndarray, ...]
 ) -> None:
