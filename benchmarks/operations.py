@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchedu
 from benchmarks.common import machine
 from torchedu.reports.tables import Table
+from torchedu.simulation.state import State
 
 ENVS, YEARS = 256, 20
 
@@ -40,7 +41,7 @@ def as_on_a_gpu() -> Iterator[None]:
         yield
 
 
-def steps(simulator: torchedu.SampledSimulator, state: torchedu.State) -> float:
+def steps(simulator: torchedu.SampledSimulator, state: State) -> float:
     """Seconds a step."""
     started, action = time.perf_counter(), torch.full_like(state.schools.quality, 0.25)
     for _ in range(YEARS):
@@ -48,19 +49,20 @@ def steps(simulator: torchedu.SampledSimulator, state: torchedu.State) -> float:
     return (time.perf_counter() - started) / YEARS
 
 
-def ppo_update() -> Count:
-    """Of all the gradient steps on one batch, at the default settings."""
-    from torchedu.policies import ppo
+def ppo_update() -> tuple[int, int]:
+    """The operations and reads from one gradient step to the next, at the default settings."""
+    seen = []
 
-    count, update = Count(), ppo.update
+    def note(_):
+        seen.append((count.operations, count.reads))
 
-    def counted(*arguments, **options):
-        with count:
-            return update(*arguments, **options)
-
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(ppo, "update", counted):
-        torchedu.train("paper", folder, torchedu.PPOSettings(steps=1), device="cpu", engine="tensor")
-    return count
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(torchedu.PPORun, "average_gradients", note),
+        Count() as count,
+    ):
+        torchedu.train("paper", folder, torchedu.PPOSettings(steps=10_000), device="cpu", engine="tensor")
+    return seen[2][0] - seen[1][0], seen[2][1] - seen[1][1]
 
 
 def main() -> None:
@@ -73,8 +75,7 @@ def main() -> None:
         with way, Count() as count:
             steps(simulator, state)
         rows.append([name, f"{count.operations / YEARS:,.0f}", f"{count.reads / YEARS:.0f}"])
-    count = ppo_update()
-    rows.append(["A PPO update", f"{count.operations:,}", f"{count.reads:,}"])
+    rows.append(["One gradient step of PPO", *(f"{count:,}" for count in ppo_update())])
     print(f"{machine()}\n\n{Table(['', 'Operations', 'Reads'], rows).markdown()}")
     print(f"A step takes {1000 * min(steps(simulator, state) for _ in range(5)):.1f} ms.")
 
