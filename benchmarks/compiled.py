@@ -13,7 +13,7 @@ from torch._inductor import config, metrics
 import torchedu
 from benchmarks.common import machine, play
 from benchmarks.operations import Count
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 
 
 def main() -> None:
@@ -48,7 +48,7 @@ def main() -> None:
 
     turns = [[arguments.envs / play(env) for env in envs.values()] for _ in range(3)]
     print(
-        Table(
+        TextTable(
             ["Engine", "Steps/s"], [[name, f"{max(r):,.0f}"] for name, *r in zip(envs, *turns, strict=True)]
         ).markdown()
     )

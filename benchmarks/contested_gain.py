@@ -15,7 +15,7 @@ import numpy as np
 
 import torchedu
 from benchmarks.common import in_fresh_processes
-from torchedu.reports.tables import Table, format_metric
+from torchedu.reports.tables import TextTable, format_metric
 
 VARIANTS = {
     "as it is": {},
@@ -77,4 +77,4 @@ if __name__ == "__main__":
         "from use of money",
         "from inequality and penalty",
     ]
-    print(Table(header, rows).markdown())
+    print(TextTable(header, rows).markdown())

@@ -10,7 +10,7 @@ import argparse
 import numpy as np
 import pandas as pd
 
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 from torchedu.scenario import trends
 from torchedu.scenario.places import Region
 
@@ -39,8 +39,8 @@ if __name__ == "__main__":
         "Each place's own trend": (1 + own) ** years,
         "The region's trend": (1 + regional) ** years,
         "That, and a third of a place's own difference": (1 + mixed) ** years,
-        "The same, fading, as calibrate proposes": trends.roll_factors(fading, years)[-1],
+        "The same, fading, as calibrate proposes": trends.trend_factors(fading, years)[-1],
     }
     errors = {name: np.log(today * factor / panel.loc[arguments.end]) for name, factor in factors.items()}
     rows = [[name, f"{np.sqrt(np.average(error**2, weights=today)):.1%}"] for name, error in errors.items()]
-    print(Table([f"Forecast for {len(today)} places", "Error"], rows).markdown())
+    print(TextTable([f"Forecast for {len(today)} places", "Error"], rows).markdown())

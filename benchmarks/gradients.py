@@ -17,8 +17,8 @@ import torch
 import torchedu
 from benchmarks.common import in_fresh_processes, machine, parser, peak_gigabytes
 from benchmarks.real_regions import draw_region
-from torchedu.reports.tables import Table
-from torchedu.studies.anchoring import solve_anchor
+from torchedu.reports.tables import TextTable
+from torchedu.studies.calibration.anchor import solve_anchor
 
 COLUMNS = ["JAX", "Ours", "Ours, compiled", "Gap between the gradients"]
 
@@ -63,7 +63,7 @@ def against_jax(scenario: torchedu.Scenario, batch: int, compiles: bool = False)
 def plans(arguments: Namespace) -> None:
     scenario = torchedu.load_scenario("contested")
     rows = [[str(n), *against_jax(scenario, n, n in arguments.compile)] for n in (1, 16, 256)]
-    print(Table(["Plans", *COLUMNS], rows).markdown())
+    print(TextTable(["Plans", *COLUMNS], rows).markdown())
 
 
 def sizes(arguments: Namespace) -> None:
@@ -72,7 +72,7 @@ def sizes(arguments: Namespace) -> None:
         size = {"region.num_communities": count, "region.num_schools": count // 3}
         scenario = torchedu.load_scenario("contested", size | {"government.budget": 100 * count / 12})
         rows.append([str(count), *against_jax(scenario, 1)])
-    print(Table(["Communities", *COLUMNS], rows).markdown())
+    print(TextTable(["Communities", *COLUMNS], rows).markdown())
 
 
 def formula_gradient(source: Path | int) -> tuple[int, float, float]:
@@ -94,7 +94,7 @@ def states(arguments: Namespace) -> None:
     sources = [arguments.scenario] if arguments.scenario else [169, 1690]
     results = in_fresh_processes(formula_gradient, [(source,) for source in sources])
     rows = [[f"{districts:,}", f"{seconds:.2f}", f"{peak:.2f}"] for districts, seconds, peak in results]
-    print(Table(["Districts", "Seconds", "Peak GB"], rows).markdown())
+    print(TextTable(["Districts", "Seconds", "Peak GB"], rows).markdown())
 
 
 if __name__ == "__main__":

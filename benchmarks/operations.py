@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchedu
 from benchmarks.common import machine
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 from torchedu.simulation.state import State
 
 ENVS, YEARS = 256, 20
@@ -76,7 +76,7 @@ def main() -> None:
             steps(simulator, state)
         rows.append([name, f"{count.operations / YEARS:,.0f}", f"{count.reads / YEARS:.0f}"])
     rows.append(["One gradient step of PPO", *(f"{count:,}" for count in ppo_update())])
-    print(f"{machine()}\n\n{Table(['', 'Operations', 'Reads'], rows).markdown()}")
+    print(f"{machine()}\n\n{TextTable(['', 'Operations', 'Reads'], rows).markdown()}")
     print(f"A step takes {1000 * min(steps(simulator, state) for _ in range(5)):.1f} ms.")
 
 

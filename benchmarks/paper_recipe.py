@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 import torchedu
 from benchmarks.common import kept_results, parser
-from torchedu.reports.tables import Table, format_metric
+from torchedu.reports.tables import TextTable, format_metric
 
 SEEDS = {"ours": range(5), "sb3": range(2)}
 SHOWN = ("gain", "MA", "GA", "churn")
@@ -64,4 +64,4 @@ if __name__ == "__main__":
         ]
         for (_, library, seed), run in kept_results(learn, tasks, arguments.out, arguments.jobs).items()
     ]
-    print(Table(["PPO", "Seed", *SHOWN, "Best gain on the way"], rows).markdown())
+    print(TextTable(["PPO", "Seed", *SHOWN, "Best gain on the way"], rows).markdown())

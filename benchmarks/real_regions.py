@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks.common import machine, parser
 from torchedu import load_scenario
 from torchedu.cli.main import main as command_line
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 
 ROOT = Path(__file__).parents[1]
 
@@ -128,7 +128,7 @@ def main() -> None:
         for name, (seconds, peak) in now.items()
     ]
     print(f"{machine()}\n")
-    print(Table(["Command", "Seconds", "Ratio", "Peak GB", "Ratio"], rows).markdown())
+    print(TextTable(["Command", "Seconds", "Ratio", "Peak GB", "Ratio"], rows).markdown())
 
 
 if __name__ == "__main__":

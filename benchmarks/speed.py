@@ -23,7 +23,7 @@ import torchedu
 from benchmarks.baselines import paper_stack_rate, reference_rate
 from benchmarks.common import in_fresh_processes, machine, parser, peak_gigabytes, play
 from torchedu.reports.figures.style import legend_below, look, panels, save
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 
 BATCHES = (1, 16, 256, 1024, 4096)
 PPO_STEPS, STACK_SLICE = 200_000, 500
@@ -68,7 +68,7 @@ def rates(arguments: Namespace) -> None:
     print(f"NumPy reference: {best['newton']:,.0f} steps/s, or {best['fixed-step']:,.1f} with Algorithm 1.")
     print(f"One env through Gymnasium: {shown('gymnasium')}.\n")
     rows = [[f"{batch:,}", *(shown((engine, batch)) for engine in engines)] for batch in BATCHES]
-    print(Table(["Envs", *(f"Steps/s, {engine}" for engine in engines)], rows).markdown())
+    print(TextTable(["Envs", *(f"Steps/s, {engine}" for engine in engines)], rows).markdown())
     draw(best, engines, arguments.out / "speed.png")
 
 
@@ -82,7 +82,7 @@ def tasks(arguments: Namespace) -> None:
 
     best = np.max([[rate(env) for env in envs.values()] for _ in range(arguments.rounds)], 0)
     rows = [[name, f"{steps:,.0f}"] for name, steps in zip(envs, best, strict=True)]
-    print(Table(["Task, at 256 envs", "Steps/s"], rows).markdown())
+    print(TextTable(["Task, at 256 envs", "Steps/s"], rows).markdown())
 
 
 def draw(best: dict, engines: tuple[str, ...], path: Path) -> None:
@@ -160,7 +160,7 @@ def sizes(arguments: Namespace) -> None:
         "A year in reference steps: one of 32",
         "alone",
     ]
-    print(Table(header, rows).markdown())
+    print(TextTable(header, rows).markdown())
     print(
         "The steepest rise in cost for each home, over the size 10% below: {:.2f} times, at {}.\n".format(
             *steepest
@@ -194,7 +194,9 @@ def busy(arguments: Namespace) -> None:
         default, one = np.sum(turns, 0)
         rows.append([command[0], f"{default:.1f}", f"{one:.1f}", f"{one / default:.0%}"])
     rival.terminate()
-    print(Table(["Beside a busy process", "Seconds, default", "One thread", "Speed kept"], rows).markdown())
+    print(
+        TextTable(["Beside a busy process", "Seconds, default", "One thread", "Speed kept"], rows).markdown()
+    )
 
 
 if __name__ == "__main__":

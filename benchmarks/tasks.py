@@ -18,7 +18,7 @@ from benchmarks import hand_rules, learners
 from benchmarks.common import kept_results, machine, parser
 from benchmarks.episode_plans import best_plans, following, scoring_episodes
 from benchmarks.simple_rules import tuned_rules
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 from torchedu.studies.scoring import play
 
 RULES = {
@@ -110,7 +110,7 @@ def main() -> None:
         [label, *(cell(results[name][task]) if task in results[name] else "" for task in tasks)]
         for name, label in labels.items()
     ]
-    print(Table(["Policy", *tasks], rows).markdown())
+    print(TextTable(["Policy", *tasks], rows).markdown())
     for task, (result,) in results.get("three_terms", {}).items():
         print(f"The best rule of three terms on {task}: {result['rule']}.")
     for task, (result,) in results.get("blind", {}).items():

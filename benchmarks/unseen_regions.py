@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torchedu
 from benchmarks.common import kept_results, parser
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 
 SCHOOLS = (3, 4, 4, 5, 6, 6, 7, 8)
 UNCERTAINTY = {
@@ -56,4 +56,4 @@ if __name__ == "__main__":
         [str(size), f"{a:+.4f}", f"{b:+.4f}", f"{b / a:.0%}"]
         for size, (a, b) in zip([*SCHOOLS, "All"], gains, strict=True)
     ]
-    print(Table(["Schools", "Its own plan", "The one policy", "Share"], rows).markdown())
+    print(TextTable(["Schools", "Its own plan", "The one policy", "Share"], rows).markdown())

@@ -19,7 +19,7 @@ from benchmarks.episode_plans import best_plans, following, scoring_episodes
 from torchedu.envs.dynamics import task_dynamics
 from torchedu.envs.episodes import Episodes
 from torchedu.scenario.household_types import joint_shares, preset
-from torchedu.studies.anchoring import solve_anchor
+from torchedu.studies.calibration.anchor import solve_anchor
 from torchedu.studies.scoring import play
 from torchedu.tasks.definitions import DATA, get_task
 

@@ -8,11 +8,11 @@ from scipy import optimize
 import torchedu
 from tests.helpers import TOWNS, cli, write_towns
 from torchedu import Formula, PlanSettings, load_scenario
-from torchedu.policies.default_formulas import default_formulas
+from torchedu.policies.planning.default_formulas import default_formulas
 from torchedu.reports.tables import Money
-from torchedu.studies import yardsticks as rules
-from torchedu.studies.anchoring import solve_anchor
-from torchedu.studies.effects import Comparison
+from torchedu.studies.calibration.anchor import solve_anchor
+from torchedu.studies.impact import yardsticks as rules
+from torchedu.studies.impact.effects import Comparison
 
 AID, PUPILS, NEED = (np.array(TOWNS[name]) for name in ("aid", "enrollment", "need"))
 MORE = {"government.budget": AID.sum() + 6e6, "uncertainty": {}, "simulation.horizon": 6}

@@ -9,7 +9,7 @@ import torch
 import torchedu
 from tests.helpers import TOWNS, cli, write_table, write_towns
 from torchedu import Formula, RelaxedSimulator, SampledSimulator, load_scenario
-from torchedu.studies.aid_history import levy_answer
+from torchedu.studies.history.accounts import levy_answer
 
 AID, LEVY = np.array(TOWNS["aid"]), np.array(TOWNS["levy"])
 RISE = Formula(text='[parameters]\nrise = 900\n[formula]\npays = "today + rise * pupils * need"')

@@ -22,8 +22,8 @@ from torchedu import (
 )
 from torchedu.economics.capitalisation import capitalisation
 from torchedu.economics.steady_state import steady_state
-from torchedu.simulation.anchoring import todays_steady_state
-from torchedu.studies.anchoring import RANGES, solve_anchor, with_ranges
+from torchedu.simulation.inversion import todays_steady_state
+from torchedu.studies.calibration.anchor import RANGES, solve_anchor, with_ranges
 
 FIXED = {"uncertainty": {}, "government.max_yearly_cut": None}
 

@@ -8,8 +8,8 @@ from scipy import stats
 from tests import reference
 from torchedu.market.assignment import assign
 from torchedu.market.demand import UNAVAILABLE
-from torchedu.market.listed_draws import ListedApplicants
-from torchedu.market.tabled_draws import TabledApplicants
+from torchedu.market.sampling_by_household import ListedApplicants
+from torchedu.market.sampling_by_type import TabledApplicants
 from torchedu.support.randomness import AliasTable, episode_keys, uniforms
 
 DRAWS = 12_000

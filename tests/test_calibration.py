@@ -5,7 +5,7 @@ import torch
 import torchedu
 from tests.helpers import build
 from torchedu import DataWarning, InputError, calibrate, evaluate, load_scenario
-from torchedu.studies.fit import long_run_fit
+from torchedu.studies.calibration.fit import long_run_fit
 
 YEARS = {"simulation.horizon": 10, "simulation.burn_in": 4}
 

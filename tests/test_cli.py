@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import SHORT_FLAGS, cli
 from torchedu.reports.reproduction import published
-from torchedu.studies import cells
+from torchedu.studies.experiments import trials
 from torchedu.studies.paper.design import STUDIES
 
 
@@ -114,7 +114,7 @@ def test_an_interrupted_sweep_keeps_its_cells_and_ends_with_the_same_table(tmp_p
         *SHORT_FLAGS,
     ]
     assert cli(*sweep, "--out", tmp_path / "whole") == 0
-    compute, calls = cells._compute, []
+    compute, calls = trials._compute, []
 
     def interrupted(*arguments):
         calls.append(arguments)
@@ -122,7 +122,7 @@ def test_an_interrupted_sweep_keeps_its_cells_and_ends_with_the_same_table(tmp_p
             raise KeyboardInterrupt
         return compute(*arguments)
 
-    monkeypatch.setattr(cells, "_compute", interrupted)
+    monkeypatch.setattr(trials, "_compute", interrupted)
     assert cli(*sweep, "--out", tmp_path / "broken") == 130 and cli(*sweep, "--out", tmp_path / "broken") == 0
     table = (tmp_path / "broken" / "sweep.csv").read_text()
     assert len(calls) == 5 and table == (tmp_path / "whole" / "sweep.csv").read_text()
@@ -131,9 +131,9 @@ def test_an_interrupted_sweep_keeps_its_cells_and_ends_with_the_same_table(tmp_p
 
 
 def test_a_cell_does_not_outlive_a_change_of_version(short, tmp_path, monkeypatch):
-    cell = cells.Cell(short, "ppo", cells.Effort())
+    cell = trials.Trial(short, "ppo", trials.Effort())
     before = cell.result_path(tmp_path), cell.run_folder(tmp_path)
-    monkeypatch.setattr(cells, "versions", lambda: {"torchedu": "9"})
+    monkeypatch.setattr(trials, "versions", lambda: {"torchedu": "9"})
     assert not {cell.result_path(tmp_path), cell.run_folder(tmp_path)} & set(before)
 
 

@@ -9,9 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.random_formulas import draw_formula, draw_table
 from torchedu import Formula, InputError
 from torchedu.errors import DataWarning, FundingRuleError
+from torchedu.formulas.evaluator import evaluate
 from torchedu.formulas.inputs import bind
 from torchedu.formulas.parsed import PAYS
-from torchedu.formulas.paying import evaluate
 from torchedu.formulas.payroll import Payroll
 from torchedu.formulas.syntax import parse
 from torchedu.formulas.tensors import TensorFormula

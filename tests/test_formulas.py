@@ -28,9 +28,9 @@ from torchedu import (
 )
 from torchedu.formulas.formula import SHIPPED
 from torchedu.policies.formula import todays_columns
-from torchedu.studies.effects import measure_effects
-from torchedu.studies.equity import equity_measures
-from torchedu.studies.trade_off import trade_off
+from torchedu.studies.impact.effects import measure_effects
+from torchedu.studies.impact.equity import equity_measures
+from torchedu.studies.impact.trade_off import trade_off
 
 THREE = {
     "region.amenity": [0.5] * 3,

@@ -8,7 +8,7 @@ import torchedu
 from tests.helpers import cli
 from tests.test_agency_tables import write
 from torchedu import DataWarning, Formula, load_scenario
-from torchedu.studies.anchoring import solve_anchor
+from torchedu.studies.calibration.anchor import solve_anchor
 
 TOWNS = [
     ("Alder", 31, 900, 0.7, 41000),

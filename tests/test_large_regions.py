@@ -12,9 +12,9 @@ from tests.helpers import TOWNS, build, cli
 from torchedu import RelaxedSimulator, load_scenario
 from torchedu.market.demand import ChooserTable
 from torchedu.market.solvers import ridge, solve_factored, solve_on_free_prices
-from torchedu.simulation.anchoring import hold_today
+from torchedu.simulation.inversion import hold_today
 from torchedu.simulation.simulators import for_one_job
-from torchedu.studies.effects import measure_effects
+from torchedu.studies.impact.effects import measure_effects
 
 
 def test_two_levels_of_education_give_every_effect_within_two_percent(tmp_path):

@@ -19,7 +19,7 @@ from torchedu import (
     plan,
     train,
 )
-from torchedu.policies import feedback
+from torchedu.policies.planning import feedback
 
 
 def gain(scenario, policy, episodes=100):

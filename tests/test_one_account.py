@@ -15,7 +15,7 @@ from tests.helpers import TOWNS, cli, write_towns
 from tests.programs import recalculated
 from torchedu import DataWarning, Formula, InputError, PlanSettings, load_scenario
 from torchedu.reports.tables import Money
-from torchedu.studies.anchoring import solve_anchor
+from torchedu.studies.calibration.anchor import solve_anchor
 
 WEIGHTED = "pupils * (1 + need_weight * need + {ell} * share_of_pct_ell)"
 TARGETS = [

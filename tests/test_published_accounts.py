@@ -11,8 +11,8 @@ import torch
 import torchedu
 from tests.helpers import TOWNS, cli, write_table, write_towns
 from torchedu import Formula, InputError, load_scenario
-from torchedu.studies.anchoring import solve_anchor
-from torchedu.studies.effects import measure_effects
+from torchedu.studies.calibration.anchor import solve_anchor
+from torchedu.studies.impact.effects import measure_effects
 
 NAMES, PUPILS, AID, LEVY = (np.array(TOWNS[name]) for name in ("name", "enrollment", "aid", "levy"))
 SPENT = PUPILS * TOWNS["spending"]

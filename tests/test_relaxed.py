@@ -7,9 +7,9 @@ from tests.helpers import SHORT, UNEVEN, build, equal_shares
 from tests.test_simulation import EXTREMES
 from torchedu import RelaxedEducationEnv, RelaxedSimulator, SampledSimulator, what_if
 from torchedu.policies import networks, rules
-from torchedu.policies.planner import relaxed_return
+from torchedu.policies.planning.planner import relaxed_return
 from torchedu.scenario.funding_limits import expected_pupils
-from torchedu.studies.what_if import long_run
+from torchedu.studies.impact.what_if import long_run
 
 
 def test_gradcheck_through_a_five_year_rollout_to_actions_and_parameters():

@@ -17,8 +17,8 @@ from tests.helpers import LAWS, TOWNS, cli, write_towns
 from tests.random_formulas import draw_formula, draw_table
 from torchedu import Formula
 from torchedu.formulas.payroll import Payroll
-from torchedu.studies.anchoring import solve_anchor
-from torchedu.studies.effects import measure_effects
+from torchedu.studies.calibration.anchor import solve_anchor
+from torchedu.studies.impact.effects import measure_effects
 
 NAMES = ["</script><b>", "=1+1", 'O\'Neil "East"', "<img src=x>", "A & B", "__proto__", "Gorse", "Hazel"]
 BUDGET = sum(TOWNS["aid"]) + 12e6

@@ -15,8 +15,8 @@ from torchedu.reports.report import cautions
 from torchedu.reports.tables import Money
 from torchedu.scenario import trends
 from torchedu.simulation.simulators import discounted_return, simulate
-from torchedu.studies.anchoring import solve_anchor
-from torchedu.studies.effects import measure_effects
+from torchedu.studies.calibration.anchor import solve_anchor
+from torchedu.studies.impact.effects import measure_effects
 
 AID, PUPILS = np.array(TOWNS["aid"]), np.array(TOWNS["enrollment"])
 MORE = {"government.budget": AID.sum() + 12e6, "uncertainty": {}}
@@ -177,7 +177,7 @@ def test_history_gives_the_regions_trend_and_a_third_of_a_towns_own(tmp_path):
     region = torchedu.anchor(scenario, device="cpu").scenario.region
     regional = (PUPILS.sum() / (PUPILS / growth**5).sum()) ** 0.2 - 1
     np.testing.assert_allclose(region.enrollment_trend, regional + (growth - 1 - regional) / 3, atol=1e-5)
-    rolls = trends.roll_factors(region, 40)
+    rolls = trends.trend_factors(region, 40)
     assert np.ptp(rolls[1] / rolls[0]) > 100 * np.ptp(rolls[40] / rolls[39])
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torchedu
 from tests.helpers import SHORT, SHORT_FLAGS, cli
-from torchedu.policies.ppo_run import PPORun
+from torchedu.policies.ppo.run import PPORun
 from torchedu.support import distributed
 
 folder, fate = Path(sys.argv[1]), sys.argv[2]

@@ -32,10 +32,10 @@ if TYPE_CHECKING:
     from torchedu.market.clearing import Equilibrium, clear_market
     from torchedu.policies.features import SchoolFeatures
     from torchedu.policies.loading import load_policy
-    from torchedu.policies.ppo_networks import Dirichlet
-    from torchedu.policies.ppo_run import PPORun
-    from torchedu.policies.runs import Run
+    from torchedu.policies.ppo.actor_critic import Dirichlet
+    from torchedu.policies.ppo.run import PPORun
     from torchedu.policies.settings import PlanSettings, PPOSettings
+    from torchedu.policies.storage.runs import Run
     from torchedu.policies.training import plan, train
     from torchedu.reports.board import write_board_report
     from torchedu.reports.report import write_learning_curve, write_report
@@ -44,13 +44,13 @@ if TYPE_CHECKING:
     from torchedu.simulation.model import Model, year_metrics
     from torchedu.simulation.observation import observe
     from torchedu.simulation.simulators import RelaxedSimulator, SampledSimulator, discounted_return, simulate
-    from torchedu.studies.anchoring import anchor
-    from torchedu.studies.backtest import backtest
-    from torchedu.studies.calibration import calibrate
+    from torchedu.studies.calibration.anchor import anchor
+    from torchedu.studies.calibration.unanchored import calibrate
     from torchedu.studies.evaluation import Evaluation, evaluate
-    from torchedu.studies.paying import pay
+    from torchedu.studies.history.backtest import backtest
+    from torchedu.studies.impact.what_if import what_if
+    from torchedu.studies.payments import pay
     from torchedu.studies.scoring import Score, score
-    from torchedu.studies.what_if import what_if
     from torchedu.support.distributed import is_leader, process_group
     from torchedu.tasks import task_names
 
@@ -69,9 +69,9 @@ _NAMES_BY_MODULE = {
     "market.clearing": "Equilibrium clear_market",
     "policies.loading": "load_policy",
     "policies.features": "SchoolFeatures",
-    "policies.ppo_networks": "Dirichlet",
-    "policies.ppo_run": "PPORun",
-    "policies.runs": "Run",
+    "policies.ppo.actor_critic": "Dirichlet",
+    "policies.ppo.run": "PPORun",
+    "policies.storage.runs": "Run",
     "policies.settings": "PlanSettings PPOSettings",
     "policies.training": "plan train",
     "scenario.loading": "load_scenario save_scenario",
@@ -79,14 +79,14 @@ _NAMES_BY_MODULE = {
     "simulation.model": "Model year_metrics",
     "simulation.observation": "observe",
     "simulation.simulators": "RelaxedSimulator SampledSimulator discounted_return simulate",
-    "studies.anchoring": "anchor",
-    "studies.backtest": "backtest",
-    "studies.calibration": "calibrate",
+    "studies.calibration.anchor": "anchor",
+    "studies.history.backtest": "backtest",
+    "studies.calibration.unanchored": "calibrate",
     "studies.evaluation": "Evaluation evaluate",
     "reports.board": "write_board_report",
     "reports.report": "write_learning_curve write_report",
-    "studies.paying": "pay",
-    "studies.what_if": "what_if",
+    "studies.payments": "pay",
+    "studies.impact.what_if": "what_if",
     "support.distributed": "is_leader process_group",
     "tasks": "task_names",
     "envs.make_sb3": "make_sb3_env",

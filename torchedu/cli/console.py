@@ -14,11 +14,11 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
-from rich.table import Table as RichTable
+from rich.table import TextTable as RichTable
 from rich.text import Text
 
 from torchedu.errors import InputError, NumericalError
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 from torchedu.support import distributed
 
 
@@ -38,7 +38,7 @@ def _quoted(word: str) -> str:
     return word if re.fullmatch(r"[\w./:\\-]+", word) else f'"{word}"'
 
 
-def show(table: Table) -> None:
+def show(table: TextTable) -> None:
     drawn = RichTable(
         box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=False, show_edge=False, padding=(0, 1, 0, 0)
     )

@@ -12,11 +12,9 @@ from torchedu.policies.rules import todays_policy
 from torchedu.reports.figures.studies import frontier
 from torchedu.reports.figures.style import save
 from torchedu.reports.reproduction import reproduce
-from torchedu.reports.tables import Table, format_metric
+from torchedu.reports.tables import TextTable, format_metric
 from torchedu.scenario.loading import parse_value
-from torchedu.studies.cells import Effort
-from torchedu.studies.paper.design import FULL, QUICK
-from torchedu.studies.sweep import (
+from torchedu.studies.experiments.sweep import (
     AVERSION,
     GAP_PENALTY,
     Record,
@@ -25,6 +23,8 @@ from torchedu.studies.sweep import (
     means_by_setting,
     sweep,
 )
+from torchedu.studies.experiments.trials import Effort
+from torchedu.studies.paper.design import FULL, QUICK
 from torchedu.support import distributed
 from torchedu.support.files import write_records
 
@@ -33,7 +33,7 @@ _SHOWN = ("score_poor", "score", "MA", "GA", "IA", "ID", "churn", "gain")
 
 def run_reproduce(arguments: Namespace) -> None:
     effort = _effort(arguments, QUICK if arguments.quick else FULL)
-    with progress_bar("Cells") as update:
+    with progress_bar("Trials") as update:
         tables = reproduce(
             arguments.study, arguments.out, effort, options.overrides(arguments), arguments.device, update
         )
@@ -83,7 +83,7 @@ def _effort(arguments: Namespace, defaults: Effort) -> Effort:
 
 def _sweep(arguments: Namespace, settings: Sequence[dict[str, Any]], policies: Sequence[str]) -> list[Record]:
     overrides, effort = options.overrides(arguments), _effort(arguments, Effort())
-    with progress_bar("Cells") as update:
+    with progress_bar("Trials") as update:
         return sweep(
             arguments.scenario, overrides, settings, policies, arguments.out, effort, arguments.device, update
         )
@@ -95,4 +95,4 @@ def _show_means(rows: Sequence[Record], keys: Sequence[str]) -> None:
         [*(str(row[key]) for key in (*keys, "policy")), *(format_metric(name, row[name]) for name in shown)]
         for row in rows
     ]
-    show(Table([*(key.split(".")[-1] for key in keys), "policy", *shown], cells))
+    show(TextTable([*(key.split(".")[-1] for key in keys), "policy", *shown], cells))

@@ -10,11 +10,11 @@ from torchedu.cli.console import progress_bar, say
 from torchedu.cli.reporting import write_reports
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
-from torchedu.policies.run_folders import BUDGET, FORMULA, NEAREST, REPORT, WORKBOOK
-from torchedu.policies.runs import Run
 from torchedu.policies.settings import PlanSettings, PPOSettings
+from torchedu.policies.storage.folders import BUDGET, FORMULA, NEAREST, REPORT, WORKBOOK
+from torchedu.policies.storage.runs import Run
 from torchedu.policies.training import planning, train
-from torchedu.reports.plain_words import share_kept
+from torchedu.reports.phrases import share_kept
 from torchedu.reports.report import write_learning_curve
 from torchedu.support import distributed
 

@@ -129,13 +129,13 @@ def _parser() -> argparse.ArgumentParser:
         )
 
     def add_effort(command: argparse.ArgumentParser) -> None:
-        command.add_argument("--episodes", type=_count, help="to score each cell on (default: 100)")
+        command.add_argument("--episodes", type=_count, help="to score each trial on (default: 100)")
         command.add_argument("--steps", type=_count, help="of each PPO run (default: 200000)")
         command.add_argument("--iterations", type=_count, help="of each planner run (default: as for plan)")
 
     summary = "Compute a formula on a table, with no scenario or model."
     pay = commands.add_parser("pay", help=summary, description=summary, allow_abbrev=False)
-    pay.set_defaults(module="paying")
+    pay.set_defaults(module="pay")
     pay.add_argument("--table", type=Path, required=True, metavar="T", help="any table that init can read")
     pay.add_argument("--formula", required=True, metavar="F", help="a formula's file or name")
     pay.add_argument("--against", metavar="F2", help="a formula to compare with (default: today's payments)")
@@ -302,7 +302,7 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("--state", action="store_true", help="a made-up state with aid and local taxes")
     init.add_argument("--overwrite", action="store_true", help="replace the files in DIR")
     add_column(init)
-    init.set_defaults(module="starting")
+    init.set_defaults(module="init")
 
     calibrate = add(
         "calibrate",

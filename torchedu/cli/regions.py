@@ -9,13 +9,13 @@ from torchedu.cli.console import progress_bar, say, say_command, show
 from torchedu.errors import InputError
 from torchedu.reports.figures.region import fitted_against_observed
 from torchedu.reports.figures.style import save
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 from torchedu.scenario.loading import save_scenario
-from torchedu.studies.aid_history import levy_answer
-from torchedu.studies.anchoring import anchor
-from torchedu.studies.backtest import backtest
-from torchedu.studies.calibration import calibrate
-from torchedu.studies.fit import STILL_YEARS, checks_by_sampling, format_error, record
+from torchedu.studies.calibration.anchor import anchor
+from torchedu.studies.calibration.fit import STILL_YEARS, checks_by_sampling, format_error, record
+from torchedu.studies.calibration.unanchored import calibrate
+from torchedu.studies.history.accounts import levy_answer
+from torchedu.studies.history.backtest import backtest
 
 _FORECASTS = {
     "model": "The anchored model",
@@ -86,7 +86,11 @@ def run_backtest(arguments: Namespace) -> None:
         return
     title = f"Forecast of {result.end} from {result.start}"
     if result.rmse:
-        show(Table([title, "RMS error"], [[_FORECASTS[name], f"{x:.4g}"] for name, x in result.rmse.items()]))
+        show(
+            TextTable(
+                [title, "RMS error"], [[_FORECASTS[name], f"{x:.4g}"] for name, x in result.rmse.items()]
+            )
+        )
         say("\nErrors are in the scores' units, against the year's mean and weighted by pupils.\n")
     if money:
         rows = [
@@ -96,5 +100,5 @@ def run_backtest(arguments: Namespace) -> None:
             ]
             for name in money["spending"]
         ]
-        show(Table([title, *(kind.replace("_", " ").capitalize() for kind in money)], rows))
+        show(TextTable([title, *(kind.replace("_", " ").capitalize() for kind in money)], rows))
         say("\nErrors are an RMS over pupils, in percent of the first year's spending or tax base.")

@@ -14,12 +14,12 @@ from torchedu.cli.console import progress_bar, say, show
 from torchedu.errors import DataWarning, FundingRuleError, InputError
 from torchedu.policies.loading import PolicySource
 from torchedu.policies.rules import baseline_of, todays_policy
-from torchedu.policies.run_folders import BUDGET, MANIFEST, REPORT, WORKBOOK
-from torchedu.policies.runs import Run
+from torchedu.policies.storage.folders import BUDGET, MANIFEST, REPORT, WORKBOOK
+from torchedu.policies.storage.runs import Run
 from torchedu.policies.training import plan
 from torchedu.reports.board import write_report_on
 from torchedu.reports.report import cautions, write_report
-from torchedu.reports.tables import Table, budget_records, results_table
+from torchedu.reports.tables import TextTable, budget_records, results_table
 from torchedu.scenario.schema import LIMITS, Scenario
 from torchedu.simulation.model import Model
 from torchedu.studies.evaluation import Evaluation, affordable_episodes, evaluate
@@ -30,7 +30,7 @@ class Findings(NamedTuple):
     """What the terminal shows of a report."""
 
     paragraphs: list[str]
-    table: Table | None
+    table: TextTable | None
     evaluation: Evaluation | None
 
     def say(self) -> None:

@@ -57,20 +57,20 @@ def by_school(p: Parameters, values: Tensor) -> Tensor:
     return totals.scatter_add_(1, p.district.unsqueeze(1).expand_as(values), values)
 
 
-def pupils_by_school(p: Parameters, census: Tensor, rolls: Tensor | None = None) -> Tensor:
-    """[B, K, Y + E]. `rolls` [B, K] are the enrollment trend's factors."""
-    return _at_school(p, census, p.fixed_pupils, rolls)
+def pupils_by_school(p: Parameters, census: Tensor, trend: Tensor | None = None) -> Tensor:
+    """[B, K, Y + E]. `trend` [B, K] are the enrollment trend's factors."""
+    return _at_school(p, census, p.fixed_pupils, trend)
 
 
-def enrolled(p: Parameters, totals: Tensor, rolls: Tensor | None = None) -> Group:
+def enrolled(p: Parameters, totals: Tensor, trend: Tensor | None = None) -> Group:
     """Each school's pupils, [B, K]."""
-    return group(_at_school(p, totals, p.fixed_totals, rolls))
+    return group(_at_school(p, totals, p.fixed_totals, trend))
 
 
-def _at_school(p: Parameters, counts: Tensor, without_zone: Tensor | None, rolls: Tensor | None) -> Tensor:
+def _at_school(p: Parameters, counts: Tensor, without_zone: Tensor | None, trend: Tensor | None) -> Tensor:
     pupils = by_school(p, counts[:, CONTINUING : ENTRANTS + 1].sum(1))
     pupils = pupils if without_zone is None else pupils + without_zone
-    return pupils if rolls is None else pupils * rolls[..., None]
+    return pupils if trend is None else pupils * trend[..., None]
 
 
 def vacant_units(p: Parameters, totals: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchedu.scenario.gaps import fill_gaps
 from torchedu.scenario.household_types import joint_shares, traits_given_income, type_table
 from torchedu.scenario.schema import UNCERTAIN_KEYS, Scenario
 from torchedu.scenario.today import describe_today
-from torchedu.scenario.trends import roll_factors
+from torchedu.scenario.trends import trend_factors
 
 
 class Parameters(NamedTuple):
@@ -88,7 +88,7 @@ class Parameters(NamedTuple):
         places = _places(scenario)
         rows = {name: [scenario.value(key)] for name, key in SCALARS.items()} | places
         types = _types(scenario, places["need"]) | {
-            "rolls": roll_factors(scenario.region, scenario.simulation.horizon)
+            "rolls": trend_factors(scenario.region, scenario.simulation.horizon)
         }
 
         def tensor(values: Any) -> Any:

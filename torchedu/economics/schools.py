@@ -24,11 +24,11 @@ def initial_schools(p: Parameters, census: Tensor, totals: Tensor) -> Schools:
     peers = torch.where(has_pupils, pupils.mean_ability(), p.mean_ability)
     need = None if p.need is None else p.need.expand_as(enrollment).clone()
     pooled = (quality * enrollment).sum(1) / enrollment.sum(1)
-    rolls = None if p.rolls is None else torch.ones_like(enrollment)
+    trend = None if p.rolls is None else torch.ones_like(enrollment)
     taxes = todays_taxes(p, len(totals)) if p.scenario.is_aid_region else None
-    first, counted = enrollment.clone(), _counted(p, _present(pupils, enrollment), census, rolls)
+    first, counted = enrollment.clone(), _counted(p, _present(pupils, enrollment), census, trend)
     return Schools(
-        quality, enrollment, peers, allocation, funding, pooled, first, need, rolls, taxes, counted
+        quality, enrollment, peers, allocation, funding, pooled, first, need, trend, taxes, counted
     )
 
 
@@ -37,11 +37,11 @@ def _present(pupils: Group, enrollment: Tensor) -> Tensor:
     return torch.where((pupils.number > NOBODY).any(1, keepdim=True), pupils.number, enrollment)
 
 
-def _counted(p: Parameters, present: Tensor, census: Tensor, rolls: Tensor | None) -> Tensor:
+def _counted(p: Parameters, present: Tensor, census: Tensor, trend: Tensor | None) -> Tensor:
     """The pupils [B, K] whom the objective counts."""
     if p.scenario.government.poorest_share is None:
         return present
-    poorest = poorest_pupils(p, census, rolls)
+    poorest = poorest_pupils(p, census, trend)
     return torch.where((poorest > NOBODY).any(1, keepdim=True), poorest, present)
 
 
@@ -60,7 +60,7 @@ def current_need(p: Parameters, pupils: Group, year: Tensor) -> Tensor | None:
     return (p.need + (pupils.poor_share() - p.usual_poor) * has_changed).clamp(0, 1)
 
 
-def teach(
+def update_schools(
     p: Parameters,
     economics: Economics,
     last: Schools,
@@ -70,8 +70,8 @@ def teach(
     drawn: dict[str, Tensor],
 ) -> Outcome:
     """Enrol the pupils where they now live, fund schools by the shares or payments, and score the result."""
-    rolls, budget = p.rolls_in(year), p.budget_in(year)
-    pupils = enrolled(p, sorting.totals, rolls)
+    trend, budget = p.rolls_in(year), p.budget_in(year)
+    pupils = enrolled(p, sorting.totals, trend)
     has_pupils = pupils.number > NOBODY
     enrollment = torch.where(has_pupils, pupils.number, last.enrollment)
     peers, need = peer_ability(p, last, pupils), current_need(p, pupils, year)
@@ -89,13 +89,13 @@ def teach(
     quality = adjust(p, last.quality, economics.production(p, inputs))
 
     present = _present(pupils, enrollment)
-    counted = _counted(p, present, sorting.census, rolls)
+    counted = _counted(p, present, sorting.census, trend)
     welfare = economics.objective(p, inputs._replace(quality=quality, pupils=counted))
-    pooled = _pooled_quality(p, economics, last, inputs._replace(pupils=present), budget, rolls)
+    pooled = _pooled_quality(p, economics, last, inputs._replace(pupils=present), budget, trend)
     allocation = shares if cost is budget else funding / budget
     first = last.first_enrollment
     schools = Schools(
-        quality, enrollment, peers, allocation, funding, pooled, first, need, rolls, taxes, counted
+        quality, enrollment, peers, allocation, funding, pooled, first, need, trend, taxes, counted
     )
     churn = (shares - last_shares).abs().sum(1) / 2 * (last_shares.sum(1) > 0)
     outcome = Outcome(welfare, welfare, churn, collided, schools, sorting, drawn)
@@ -115,18 +115,18 @@ def _less_penalties(p: Parameters, economics: Economics, last: Schools, outcome:
 
 
 def _pooled_quality(
-    p: Parameters, economics: Economics, last: Schools, now: SchoolYear, budget: Tensor, rolls: Tensor | None
+    p: Parameters, economics: Economics, last: Schools, now: SchoolYear, budget: Tensor, trend: Tensor | None
 ) -> Tensor:
     """The control variate [B]: it shares the year's luck, so only sums that no action can move may enter."""
     # Trends differ by school, so pupils who moved would change the total. They are counted before the trend.
-    counted = now.pupils if rolls is None else now.pupils / rolls
+    counted = now.pupils if trend is None else now.pupils / trend
     first, total = last.first_enrollment, counted.sum(1, keepdim=True)
     # Frozen peers belong to schools, so weighting them by today's pupils would let sorting in.
     weights = first / first.sum(1, keepdim=True)
     peers = _mean(now.peers, counted / total if p.scenario.schools.peer_feedback else weights)
     pupils = weights * total
-    if rolls is not None:
-        pupils, total = pupils * rolls, (pupils * rolls).sum(1, keepdim=True)
+    if trend is not None:
+        pupils, total = pupils * trend, (pupils * trend).sum(1, keepdim=True)
     per_pupil = budget / total
     if p.scenario.is_aid_region:  # there, the budget is split as today's aid is
         aid = budget * p.initial_funding / p.initial_funding.sum(1, keepdim=True).clamp_min(NOBODY)

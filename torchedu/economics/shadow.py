@@ -18,10 +18,10 @@ def shadow_year(
 
     They share the episode's region, shocks and luck. Only sums that no action can move may enter.
     """
-    rolls, first = 1 if schools.rolls is None else schools.rolls, schools.first_enrollment
-    counted = schools.enrollment / rolls
+    trend, first = 1 if schools.rolls is None else schools.rolls, schools.first_enrollment
+    counted = schools.enrollment / trend
     total = counted.sum(1, keepdim=True)
-    pupils = first * rolls * (total / first.sum(1, keepdim=True))
+    pupils = first * trend * (total / first.sum(1, keepdim=True))
     if p.scenario.is_aid_region:
         per_pupil = spending_from(p, p.initial_funding, pupils, p.initial_tax_base) / pupils
         peers = p.usual_peers

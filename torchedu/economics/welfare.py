@@ -46,9 +46,9 @@ def split_by_income(pupils: Tensor, groups: int) -> Tensor:
     return _between(pupils, torch.arange(groups + 1, device=pupils.device, dtype=pupils.dtype) / groups)
 
 
-def poorest_pupils(p: Parameters, census: Tensor, rolls: Tensor | None) -> Tensor:
+def poorest_pupils(p: Parameters, census: Tensor, trend: Tensor | None) -> Tensor:
     """[B, K] each school's part of the region's `government.poorest_share` of pupils, by family income."""
-    pupils = pupils_by_school(p, census, rolls)[..., : len(p.income)]
+    pupils = pupils_by_school(p, census, trend)[..., : len(p.income)]
     edges = torch.arange(2, device=pupils.device, dtype=pupils.dtype) * (
         p.scenario.government.poorest_share or 1
     )

@@ -66,8 +66,8 @@ def translation(formula: "Formula") -> dict[str, Any]:
     if formula.max_gain is not None:
         pays = f"where(last > 0, min({pays}, unchanged_amount * (1 + {formula.max_gain})), {pays})"
     if (formula.max_loss, formula.max_gain) != (None, None):
-        # The guarantees are for a pupil. They give way to a change in the rolls, but not in the budget.
-        label = "How far the guarantees give way to a change in the rolls"
+        # The guarantees are for a pupil. They give way to a change in enrollment, but not in the budget.
+        label = "How far the guarantees give way to a change in enrollment"
         parameters["giving_way"], keys["prorates"] = (
             {"value": 0, "range": [0, 1], "label": label},
             "giving_way",

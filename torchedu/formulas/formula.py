@@ -19,7 +19,7 @@ from torchedu.formulas.format_1 import CONCENTRATION, LUMP_SUM, Ranges
 from torchedu.formulas.inputs import Cells, bind
 from torchedu.formulas.parsed import ParsedFormula
 from torchedu.formulas.payroll import Payroll
-from torchedu.support.fields import Fraction, NonNegative, Number, Section, validate
+from torchedu.support.fields import ConfigSection, Fraction, NonNegative, Number, validate
 from torchedu.support.files import write_atomically
 from torchedu.tables.text import read_toml_text
 
@@ -29,7 +29,7 @@ SHIPPED = ("california", "connecticut", "england")  # these names come before a 
 NAMED = (*SHIPPED, "adequacy-gap", "by-level", "foundation", "today")
 
 
-class Concentration(Section):
+class Concentration(ConfigSection):
     above: Fraction = 0.55
     weight: Number = 0.0
 
@@ -42,7 +42,7 @@ class Search(NamedTuple):
     stays_near_start: bool  # among formulas that do about as well
 
 
-class Formula(Section):
+class Formula(ConfigSection):
     """A funding formula. `Formula.load` reads one from its file, and docs/formulas.md teaches the language.
 
     It is a policy wherever one is taken. `load_policy` makes it a module whose `terms` have gradients.

@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 import torch
 
+from torchedu.formulas.evaluator import evaluate
 from torchedu.formulas.inputs import Cells, Inputs, bind
 from torchedu.formulas.parsed import PAYS, REQUIRES, ParsedFormula
-from torchedu.formulas.paying import evaluate
 from torchedu.formulas.tensors import TensorFormula
 
 

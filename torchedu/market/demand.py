@@ -18,7 +18,7 @@ UNAVAILABLE = -1e9
 _WIDEST_GAP = 40.0
 
 
-class Response(NamedTuple):
+class DemandAtPrices(NamedTuple):
     """The households' side of the market at given prices."""
 
     demand: Tensor  # [B, M] D
@@ -30,7 +30,7 @@ class Choosers(Protocol):
     def demand(self, prices: Tensor) -> Tensor:
         """Expected fresh demand [B, M] at `prices` [B, M]. Differentiable."""
 
-    def respond(self, prices: Tensor) -> Response:
+    def respond(self, prices: Tensor) -> DemandAtPrices:
         """Demand with the potential and its curvature, for the solver. Not differentiable."""
 
     def headcount(self) -> Tensor:
@@ -56,7 +56,7 @@ class ChooserList(NamedTuple):
     def demand(self, prices: Tensor) -> Tensor:
         return (self.priced(prices).softmax(1)[:, :-1] * self.weight[:, None]).sum(2)
 
-    def respond(self, prices: Tensor) -> Response:
+    def respond(self, prices: Tensor) -> DemandAtPrices:
         odds, total, log_total = _exponentiate(self.priced(prices))
         # With the weights split between its factors the product is a Gram matrix, which is faster.
         root = (self.weight * self.slope).sqrt()
@@ -64,7 +64,7 @@ class ChooserList(NamedTuple):
         cross = (scaled @ scaled.mT)[:, :-1]
         hessian = cross.sum(2).diag_embed().sub_(cross[:, :, :-1])  # a chooser's shares sum to one
         demand = scaled.mul_((root / self.slope)[:, None]).sum(2)[:, :-1]
-        return Response(demand, (log_total * self.weight / self.slope).sum(1), hessian)
+        return DemandAtPrices(demand, (log_total * self.weight / self.slope).sum(1), hessian)
 
     def headcount(self) -> Tensor:
         return self.weight.sum(1)
@@ -138,11 +138,11 @@ class ChooserTable(NamedTuple):
         cross = sloped @ half.mT
         return own.diag_embed().sub_(cross).sub_(cross.mT)
 
-    def respond(self, prices: Tensor) -> Response:
+    def respond(self, prices: Tensor) -> DemandAtPrices:
         choices, log_total = self._choices(prices)
         inclusive = torch.maximum(log_total[:, None] - choices.scale.log(), self.stay)
         surplus = ((self.residents * inclusive).sum(1) + self.newcomers * log_total) / self.slope
-        return Response(_arrivals(choices).sum(2), surplus.sum(1), self.hessian(choices))
+        return DemandAtPrices(_arrivals(choices).sum(2), surplus.sum(1), self.hessian(choices))
 
     def headcount(self) -> Tensor:
         return self.residents.sum((1, 2)) + self.newcomers.sum(1)

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import torch
 
-from torchedu.policies.acting import Rule
+from torchedu.policies.base import Rule
 from torchedu.policies.rules import RULES, todays_policy
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import Policy

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchedu.errors import DataWarning
+from torchedu.formulas.evaluator import evaluate
 from torchedu.formulas.formula import Formula
 from torchedu.formulas.inputs import Cells, bind, with_live_names
 from torchedu.formulas.parsed import PAYS, REQUIRES
-from torchedu.formulas.paying import evaluate
 from torchedu.formulas.payroll import Payroll
 from torchedu.formulas.tensors import TensorFormula
-from torchedu.policies.acting import Acting
+from torchedu.policies.base import PolicyModule
 from torchedu.policies.rules import knows_todays_funding
 from torchedu.scenario.gaps import fill_gaps
 from torchedu.scenario.schema import Scenario
@@ -32,7 +32,7 @@ _ADVICE = {
 }
 
 
-class FormulaPolicy(Acting):
+class FormulaPolicy(PolicyModule):
     """`terms` holds `formula.terms()` as a parameter [n]. One with a row for each region works too.
 
     It gives budget shares [B, K]. A formula that requires a levy, or whose total need not be the budget,

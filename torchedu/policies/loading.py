@@ -11,11 +11,11 @@ from torch import nn
 from torchedu.economics.blocks import Blocks
 from torchedu.errors import InputError, suggestion
 from torchedu.formulas.formula import NAMED, SHIPPED, Formula
-from torchedu.policies.acting import Acting, OwnPolicy, Rule
+from torchedu.policies.base import OwnPolicy, PolicyModule, Rule
 from torchedu.policies.formula import FormulaPolicy
 from torchedu.policies.rules import RULES
-from torchedu.policies.run_folders import MANIFEST
-from torchedu.policies.runs import Run
+from torchedu.policies.storage.folders import MANIFEST
+from torchedu.policies.storage.runs import Run
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.simulation.actions import require_known
 from torchedu.simulation.model import Model, model_of
@@ -26,7 +26,7 @@ PolicySource = str | os.PathLike[str] | Formula | Run | Callable[..., Any]
 
 def is_own(source: Any) -> bool:
     """Whether it is the user's own function, module or Stable-Baselines3 model."""
-    return (callable(source) or hasattr(source, "predict")) and not isinstance(source, Acting)
+    return (callable(source) or hasattr(source, "predict")) and not isinstance(source, PolicyModule)
 
 
 def load_policy(
@@ -38,7 +38,7 @@ def load_policy(
     blocks: Blocks | None = None,
     network: nn.Module | None = None,
     task: str | None = None,
-) -> Acting:
+) -> PolicyModule:
     """A module from an observation to budget shares, for `simulate`, `env.rollout` or `Collector`.
 
     Args:
@@ -52,7 +52,7 @@ def load_policy(
             region that has them. A run knows its own.
         device, blocks: as for `Model.build`.
     """
-    if isinstance(source, Acting):
+    if isinstance(source, PolicyModule):
         return source
     model = scenario if isinstance(scenario, Model) else model_of(scenario, device, blocks=blocks)
     if is_own(source):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchedu.errors import NumericalError
-from torchedu.policies.acting import Acting
+from torchedu.policies.base import PolicyModule
 from torchedu.policies.features import Features, features_for, shares_of_todays_aid
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import PAPER_KEYS, Observation
@@ -39,7 +39,7 @@ class SchoolNetwork(nn.Module):
         return self.bound * ((output - output.mean(-1, keepdim=True)) / self.bound).tanh()
 
 
-class SharedPolicy(Acting):
+class SharedPolicy(PolicyModule):
     """Tilts the baseline's shares by one network that all schools share. Untrained, it keeps them."""
 
     def __init__(self, model: Model, features: Features | None = None) -> None:
@@ -71,7 +71,7 @@ def paper_network(model: Model, outputs: int, gain: float) -> nn.Sequential:
     return nn.Sequential(layers[0], nn.Tanh(), layers[1], nn.Tanh(), layers[2])
 
 
-class PaperPolicy(Acting):
+class PaperPolicy(PolicyModule):
     """The paper's policy: a plain network gives the Dirichlet's concentrations, and it acts on the mean."""
 
     def __init__(self, model: Model) -> None:
@@ -86,7 +86,7 @@ class PaperPolicy(Acting):
         return concentration / concentration.sum(-1, keepdim=True)
 
 
-class Schedule(Acting):
+class Schedule(PolicyModule):
     """Each school's funding against the baseline's, fixed in advance for every year."""
 
     todays_aid: Tensor | None

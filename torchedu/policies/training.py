@@ -10,13 +10,13 @@ import torch
 
 from torchedu.economics.blocks import Blocks
 from torchedu.errors import InputError
-from torchedu.policies.formula_planner import FormulaPlanner
 from torchedu.policies.networks import Schedule
-from torchedu.policies.planner import Planner, relaxed_return
+from torchedu.policies.planning.formula_search import FormulaPlanner
+from torchedu.policies.planning.planner import Planner, relaxed_return
 from torchedu.policies.rules import can_fit_today
-from torchedu.policies.run_folders import ALLOCATIONS, NEAREST, PUPIL_WEIGHTS, sole_writer
-from torchedu.policies.runs import Run
 from torchedu.policies.settings import TASK_ITERATIONS, PlanSettings, PPOSettings
+from torchedu.policies.storage.folders import ALLOCATIONS, NEAREST, PUPIL_WEIGHTS, sole_writer
+from torchedu.policies.storage.runs import Run
 from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.simulation.model import Model, model_of
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
@@ -52,8 +52,8 @@ def train(
         on_progress: called after each iteration with the share that is done and the iteration's record.
         device, blocks, engine: as for `Model.build`.
     """
-    from torchedu.policies.ppo import learn  # TorchRL is slow to import, and only this needs it
-    from torchedu.policies.ppo_run import PPORun
+    from torchedu.policies.ppo.loop import learn  # TorchRL is slow to import, and only this needs it
+    from torchedu.policies.ppo.run import PPORun
 
     flags = {"resume": resume, "overwrite": overwrite, "tensorboard": tensorboard}
     with PPORun(

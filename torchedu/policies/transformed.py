@@ -13,7 +13,7 @@ from torchedu.envs.base import BatchedEnv, innermost
 from torchedu.envs.batched import OpenEnv
 from torchedu.envs.episodes import Episodes
 from torchedu.errors import InputError
-from torchedu.policies.acting import evaluating
+from torchedu.policies.base import evaluating
 from torchedu.simulation.simulators import Simulator
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from torchedu.reports import plain_words as words
+from torchedu.reports import phrases as words
 from torchedu.reports.page import Section
-from torchedu.reports.tables import Money, Table
+from torchedu.reports.tables import Money, TextTable
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.effects import Effects
+from torchedu.studies.impact.effects import Effects
 
 WHO_PAYS = (
     "Who pays for more aid is outside the model: no state tax rises here, and no other programme is cut."
@@ -45,7 +45,7 @@ def house_values(scenario: Scenario, effects: Effects) -> Section:
     if not scenario.region.tells_poor_from_rich:
         return Section("Who gets the gain in house values", text)
     header = ["Homes lived in by", "Where prices rise", "Range", "Where they lag", "Range"]
-    return Section("Who gets the gain in house values", text, Table(header, rows))
+    return Section("Who gets the gain in house values", text, TextTable(header, rows))
 
 
 def base_for_a_unit_of_aid(effects: Effects) -> float | None:

@@ -9,18 +9,18 @@ import numpy as np
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
 from torchedu.policies.formula import FormulaPolicy
-from torchedu.policies.formula_planner import NEAR_EQUAL
 from torchedu.policies.loading import PolicySource
+from torchedu.policies.planning.formula_search import NEAR_EQUAL
 from torchedu.policies.rules import can_fit_today
-from torchedu.policies.run_folders import MANIFEST
-from torchedu.policies.runs import Run
-from torchedu.reports import plain_words as words
+from torchedu.policies.storage.folders import MANIFEST
+from torchedu.policies.storage.runs import Run
+from torchedu.reports import phrases as words
 from torchedu.reports.figures import board as figures
 from torchedu.reports.page import Picture, Section
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 from torchedu.simulation.model import Model
-from torchedu.studies.effects import GROUPS, Effects
-from torchedu.studies.trade_off import NEED_WEIGHT, trade_off
+from torchedu.studies.impact.effects import GROUPS, Effects
+from torchedu.studies.impact.trade_off import NEED_WEIGHT, trade_off
 
 
 def need_trade_off(model: Model, policy: FormulaPolicy | None, effects: Effects) -> Section | None:
@@ -66,7 +66,7 @@ def need_trade_off(model: Model, policy: FormulaPolicy | None, effects: Effects)
         figures.trade_off(curve, policy.parsed.values()[NEED_WEIGHT]),
         "The long-run change in score as the need weight rises.",
     )
-    return Section("How much for need is a value judgement", text, Table(header, rows), [picture])
+    return Section("How much for need is a value judgement", text, TextTable(header, rows), [picture])
 
 
 def planning_record(policy: PolicySource, formula: Formula | None) -> dict[str, Any]:
@@ -115,5 +115,5 @@ def near_equal(policy: FormulaPolicy | None, manifest: dict[str, Any]) -> Sectio
     return Section(
         "Formulas that do about as well",
         text,
-        Table(["", *labels, "Share of the best gain"], rows),
+        TextTable(["", *labels, "Share of the best gain"], rows),
     )

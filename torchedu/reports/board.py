@@ -13,7 +13,7 @@ from torchedu.errors import InputError
 from torchedu.policies.formula import FormulaPolicy, todays_columns
 from torchedu.policies.loading import PolicySource, load_policy
 from torchedu.reports import aid, alternatives, report
-from torchedu.reports import plain_words as words
+from torchedu.reports import phrases as words
 from torchedu.reports.budget import budget_columns, write_workbook
 from torchedu.reports.explorer import explorer
 from torchedu.reports.figures.board import who_gains
@@ -22,16 +22,16 @@ from torchedu.reports.maps import change_map
 from torchedu.reports.options import Option, side_by_side
 from torchedu.reports.page import Picture, Section, write_page
 from torchedu.reports.summary import Summary, kinds_of_district, summarise
-from torchedu.reports.tables import Money, Table
+from torchedu.reports.tables import Money, TextTable
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import for_one_job
-from torchedu.studies.effects import GROUPS, Comparison, Effects
-from torchedu.studies.equity import equity_measures
 from torchedu.studies.evaluation import Evaluation
-from torchedu.studies.response import measure_response
-from torchedu.studies.yardsticks import yardsticks
+from torchedu.studies.impact.effects import GROUPS, Comparison, Effects
+from torchedu.studies.impact.equity import equity_measures
+from torchedu.studies.impact.surrogate import fit_surrogate
+from torchedu.studies.impact.yardsticks import yardsticks
 
 _EQUITY = {
     "poor_ratio": (
@@ -87,7 +87,7 @@ def write_board_report(
 
 class WrittenReport(NamedTuple):
     summary: Summary
-    comparison: Table | None  # the options side by side
+    comparison: TextTable | None  # the options side by side
     options: list[Option]
 
 
@@ -182,7 +182,7 @@ def _option(comparison: Comparison, name: str, source: PolicySource) -> Option:
         effects,
         policy,
         policy.first_year(),
-        measure_response(comparison, policy, effects),
+        fit_surrogate(comparison, policy, effects),
         alternatives.planning_record(source, policy.formula),
     )
 
@@ -235,7 +235,7 @@ def _formula(scenario: Scenario, option: Option) -> Section | None:
         "The formula",
         text,
         points=steps,
-        table=Table(["Parameter", "Value", "Range"], rows) if rows else None,
+        table=TextTable(["Parameter", "Value", "Range"], rows) if rows else None,
     )
 
 
@@ -271,7 +271,7 @@ def _evidence(model: Model, effects: Effects, against: str) -> Section:
     if scenario.has_price_effects:
         beyond = words.beyond_the_evidence(scenario, effects.changes["school_prices"].central)
         notes.append(f"House prices are against the region's mean.{beyond}")
-    table = Table(["", "Change", "Range", "Evidence", "Depends most on"], rows)
+    table = TextTable(["", "Change", "Range", "Evidence", "Depends most on"], rows)
     return Section("The effects, and how sure they are", text, table, note=" ".join(notes))
 
 
@@ -339,8 +339,8 @@ def _moving(model: Model, effects: Effects) -> Section | None:
     return Section(
         "What changes because families move",
         text,
-        Table(["Change in", "Families held in place", "Free to move", "From moving"], held),
-        more_tables=[Table(["Families by income", "Score", "Range", "Housing cost", "Range"], quartiles)],
+        TextTable(["Change in", "Families held in place", "Free to move", "From moving"], held),
+        more_tables=[TextTable(["Families by income", "Score", "Range", "Housing cost", "Range"], quartiles)],
     )
 
 
@@ -360,6 +360,6 @@ def _equity(scenario: Scenario, effects: Effects, before: str) -> Section:
     return Section(
         "Measures of funding equity",
         text,
-        Table(["Measure", before.capitalize(), "Year 0", "Phased in"], rows),
+        TextTable(["Measure", before.capitalize(), "Year 0", "Phased in"], rows),
         facts=dict(shown.values()),
     )

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchedu.formulas.payroll import Payroll
-from torchedu.reports import plain_words as words
+from torchedu.reports import phrases as words
 from torchedu.reports.groups import Groups
 from torchedu.reports.workbook import add_formula, add_groups, add_sheet, new_workbook
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.effects import Effects
+from torchedu.studies.impact.effects import Effects
 
 
 class BudgetColumn(NamedTuple):

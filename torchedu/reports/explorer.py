@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchedu.formulas.parsed import PAYS, REQUIRES
-from torchedu.reports import plain_words as words
+from torchedu.reports import phrases as words
 from torchedu.reports.options import Option
 from torchedu.reports.page import Section
-from torchedu.reports.tables import Money, Table
+from torchedu.reports.tables import Money, TextTable
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.effects import Effects
-from torchedu.studies.response import LARGEST_ERROR, Response, shown_effects
+from torchedu.studies.impact.effects import Effects
+from torchedu.studies.impact.surrogate import LARGEST_ERROR, Surrogate, shown_effects
 from torchedu.support.batching import map_tensors
 
 _EFFECTS = {"quality": "scores", "tax_rate": "tax rates", "school_prices": "house prices"}
@@ -45,7 +45,7 @@ class Explorer(NamedTuple):
     has_map: bool
     has_scores: bool
     marks: str
-    table: Table
+    table: TextTable
 
 
 def explorer(scenario: Scenario, options: list[Option], against: str) -> Section:
@@ -69,7 +69,7 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
         "options": [_option(scenario, option, years) for option in options],
     }
     controls = [
-        Controls(option.name, _sliders(option), _accuracy(option), option.response is not None)
+        Controls(option.name, _sliders(option), _accuracy(option), option.surrogate is not None)
         for option in options
     ]
     text = json.dumps(data, separators=(",", ":"), allow_nan=False)
@@ -87,7 +87,7 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
     return Section("Every place, and other values to try", explorer=parts)
 
 
-def _places(scenario: Scenario, effects: Effects) -> Table:
+def _places(scenario: Scenario, effects: Effects) -> TextTable:
     """The script rewrites the columns that follow the sliders, which are those before "Pupils"."""
     region, money, today = scenario.region, Money.of(scenario), effects.today
     paid = effects.first_year["funding"]
@@ -110,7 +110,7 @@ def _places(scenario: Scenario, effects: Effects) -> Table:
     if region.tells_poor_from_rich:
         columns["Poor"] = [f"{x:.0%}" for x in today["need"]]
     columns["Before, for a pupil"] = list(map(money.exact, today["per_pupil"]))
-    return Table(list(columns), list(zip(*columns.values(), strict=True)))
+    return TextTable(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def _known(scenario: Scenario) -> list[str]:
@@ -137,20 +137,20 @@ def _short(values: Any, digits: int = 6) -> Any:
     )
 
 
-def _budget_name(response: Response) -> str:
-    return "the budget" if "budget" in response.policy.parsed.parameters else "budget"
+def _budget_name(surrogate: Surrogate) -> str:
+    return "the budget" if "budget" in surrogate.policy.parsed.parameters else "budget"
 
 
 def _sliders(option: Option) -> list[Slider]:
-    if (response := option.response) is None:
+    if (surrogate := option.surrogate) is None:
         return []
-    parsed = response.policy.parsed
+    parsed = surrogate.policy.parsed
     sliders = [
         Slider(name, parsed.label(name), parsed.values()[name], *ends)
         for name, ends in parsed.ranges().items()
     ]
-    if response.budgets is not None:
-        scenario = response.policy.scenario
+    if surrogate.budgets is not None:
+        scenario = surrogate.policy.scenario
         today, sign = sum(scenario.current_funding), Money.of(scenario).sign
         unit = 1e6 if today > 1e7 else 1
         label = (
@@ -159,15 +159,15 @@ def _sliders(option: Option) -> list[Slider]:
             else "Budget above today's"
         )
         sliders.append(
-            Slider(_budget_name(response), label, scenario.budgets[0], *response.budgets, today, unit)
+            Slider(_budget_name(surrogate), label, scenario.budgets[0], *surrogate.budgets, today, unit)
         )
     return sliders
 
 
 def _accuracy(option: Option) -> str:
-    if option.response is None or not _sliders(option):
+    if option.surrogate is None or not _sliders(option):
         return ""
-    errors = option.response.errors
+    errors = option.surrogate.errors
     measured = ", ".join(f"{error:.0%} for {_EFFECTS[name]}" for name, error in errors.items())
     text = (
         "Payments are exact. Once a slider has moved, effects are approximate. Against full runs at both "
@@ -176,7 +176,7 @@ def _accuracy(option: Option) -> str:
     if withheld := [_EFFECTS[name] for name, error in errors.items() if error > LARGEST_ERROR]:
         names = ", ".join([*withheld[:-2], " and ".join(withheld[-2:])])
         text += f" That is too much for {names}, which are withheld once a slider moves."
-    if option.response.policy.scenario.government.has_limits:
+    if option.surrogate.policy.scenario.government.has_limits:
         text += " Payments are the formula's own, before the scenario's funding limits."
     return text
 
@@ -200,14 +200,14 @@ def _option(scenario: Scenario, option: Option, years: list[int]) -> dict[str, A
         "groupWeights": _short([late["pupils"] * share for share in (late["need"], 1 - late["need"], 1)]),
         **(
             {}
-            if option.response is None
-            else {"formula": _formula(option.response), "response": _response(option.response)}
+            if option.surrogate is None
+            else {"formula": _formula(option.surrogate), "surrogate": _surrogate(option.surrogate)}
         ),
     }
 
 
-def _formula(response: Response) -> dict[str, Any]:
-    policy = response.policy
+def _formula(surrogate: Surrogate) -> dict[str, Any]:
+    policy = surrogate.policy
     parsed, inputs, titles = policy.parsed, policy.table.inputs, {PAYS: "amount", REQUIRES: "least levy"}
     today = {name: list(policy.columns.get(name, [0.0] * len(inputs.places))) for name in policy.live}
     # The file is cut at each parameter that can change, so that the page can save it with its comments.
@@ -240,28 +240,28 @@ def _formula(response: Response) -> dict[str, Any]:
         "groups": list(inputs.groups.items()),
         "live": policy.live,
         "budgets": policy.scenario.budgets,
-        "budgetName": _budget_name(response),
+        "budgetName": _budget_name(surrogate),
         "file": re.split('"\u241f(\\w+)\u241f"', marked),
     }
 
 
-def _response(response: Response) -> dict[str, Any]:
-    planned, forcing = response.planned, response.forcing
+def _surrogate(surrogate: Surrogate) -> dict[str, Any]:
+    planned, forcing = surrogate.planned, surrogate.forcing
     assert planned is not None
     return {
         "live": [
-            [name, _short(np.broadcast_to(path, response.pupils.shape), 8)]
-            for name, path in response.live.items()
+            [name, _short(np.broadcast_to(path, surrogate.pupils.shape), 8)]
+            for name, path in surrogate.live.items()
         ],
-        "pupils": _short(response.pupils, 8),
+        "pupils": _short(surrogate.pupils, 8),
         "planned": {"paid": _short(planned.payments, 9), "leastLevy": _short(planned.least_levy, 9)},
-        "origin": _short(response.origin, 9),
-        "paying": map_tensors(_short, response.paying._asdict()),
+        "origin": _short(surrogate.origin, 9),
+        "paying": map_tensors(_short, surrogate.paying._asdict()),
         "forcing": forcing
         and {
             "chosen": _short(forcing.chosen, 9),
             "taxCut": forcing.tax_cut,
             "slopes": map_tensors(_short, forcing.slopes._asdict()),
         },
-        "withheld": [name for name, error in response.errors.items() if error > LARGEST_ERROR],
+        "withheld": [name for name, error in surrogate.errors.items() if error > LARGEST_ERROR],
     }

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchedu.errors import InputError, listed, suggestion
 from torchedu.formulas.inputs import Cells, as_texts
-from torchedu.reports.tables import Money, Table
+from torchedu.reports.tables import Money, TextTable
 from torchedu.tables.header import identifier
 
 
@@ -30,9 +30,9 @@ class Groups(NamedTuple):
         columns |= {} if before is None else {"Before": before, "Change": amounts - before}
         return {title: np.bincount(self.of_place, values) for title, values in columns.items()}
 
-    def table(self, totals: Mapping[str, np.ndarray], money: Money) -> Table:
+    def table(self, totals: Mapping[str, np.ndarray], money: Money) -> TextTable:
         cells = [
             [Money("").exact(x) if title == "Places" else money.exact(x, title == "Change") for x in values]
             for title, values in totals.items()
         ]
-        return Table([self.title, *totals], list(zip(self.names, *cells, strict=True)), sortable=True)
+        return TextTable([self.title, *totals], list(zip(self.names, *cells, strict=True)), sortable=True)

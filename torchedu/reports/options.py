@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 from torchedu.formulas.payroll import Payroll
 from torchedu.policies.formula import FormulaPolicy
-from torchedu.reports import plain_words as words
+from torchedu.reports import phrases as words
 from torchedu.reports.page import Section
-from torchedu.reports.tables import Money, Table
+from torchedu.reports.tables import Money, TextTable
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.effects import ROUNDING, Effects
-from torchedu.studies.response import Response
-from torchedu.studies.yardsticks import FREE_PLAN, has_new_money
+from torchedu.studies.impact.effects import ROUNDING, Effects
+from torchedu.studies.impact.surrogate import Surrogate
+from torchedu.studies.impact.yardsticks import FREE_PLAN, has_new_money
 
 
 class Option(NamedTuple):
@@ -18,7 +18,7 @@ class Option(NamedTuple):
     effects: Effects
     formula: FormulaPolicy | None
     payroll: Payroll | None  # the formula's first year
-    response: Response | None
+    surrogate: Surrogate | None
     manifest: dict[str, Any]  # of the run that planned this very formula, or empty
 
 
@@ -54,5 +54,5 @@ def side_by_side(
         "counts scores, with more weight on weak schools and early years. Gains and scores are assumed "
         "effects, at the model's central values."
     )
-    table = Table(list(columns), list(zip(*columns.values(), strict=True)))
+    table = TextTable(list(columns), list(zip(*columns.values(), strict=True)))
     return Section("The options side by side", table=table, note=text)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from torchedu.reports.figures.style import render, save
 from torchedu.reports.maps import Map
-from torchedu.reports.tables import Table
+from torchedu.reports.tables import TextTable
 from torchedu.support.files import write_atomically
 
 
@@ -41,11 +41,11 @@ class KeyFigure(NamedTuple):
 class Section(NamedTuple):
     title: str
     text: str = ""
-    table: Table | None = None
+    table: TextTable | None = None
     pictures: Sequence[Picture] = ()
     facts: Mapping[str, str] | None = None
     listing: str = ""
-    more_tables: Sequence[Table] = ()
+    more_tables: Sequence[TextTable] = ()
     maps: Sequence[Map] = ()
     points: Sequence[str] = ()
     explorer: Any = None  # see `reports.explorer`
@@ -67,7 +67,7 @@ def write_page(
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(read), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    scripts = ["formula.js", "response.js", "explorer.js"] * any(section.explorer for section in sections)
+    scripts = ["formula.js", "surrogate.js", "explorer.js"] * any(section.explorer for section in sections)
     scripts += ["sort.js"] * any(s.explorer or (s.table and s.table.sortable) for s in sections)
     # The page may run this one script, which holds no data, and no other.
     script = "\n".join(map(read, scripts))

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from torchedu.errors import InputError
-from torchedu.policies.run_folders import LEARNING_CURVE
-from torchedu.policies.runs import Run, versions
+from torchedu.policies.storage.folders import LEARNING_CURVE
+from torchedu.policies.storage.runs import Run, versions
 from torchedu.reports import tables
 from torchedu.reports.figures import policies, region
 from torchedu.reports.figures.style import save
@@ -15,8 +15,8 @@ from torchedu.reports.verdict import ranking, verdict
 from torchedu.scenario.household_types import describe_types
 from torchedu.scenario.loading import scenario_toml
 from torchedu.scenario.schema import Anchor, Scenario
+from torchedu.studies.calibration.fit import STILL_YEARS, format_error
 from torchedu.studies.evaluation import Evaluation, describe
-from torchedu.studies.fit import STILL_YEARS, format_error
 
 _COLUMNS = {
     "score": "Scores",
@@ -207,7 +207,9 @@ def grounds(scenario: Scenario) -> list[Section]:
     if places := scenario.region.excluded:
         rows = [[p.name, f"{p.pupils:,.0f}" if p.pupils else "", p.reason or "by choice"] for p in places]
         text = "The scenario's region.exclude names these. No figure in this report counts them."
-        sections.append(Section("Places that are left out", text, tables.Table(["", "Pupils", "Why"], rows)))
+        sections.append(
+            Section("Places that are left out", text, tables.TextTable(["", "Pupils", "Why"], rows))
+        )
     if scenario.anchor is not None:
         return sections + _anchor_and_assumptions(scenario, scenario.anchor)
     notes = scenario.region.notes
@@ -231,7 +233,7 @@ def _anchor_and_assumptions(scenario: Scenario, anchor: Anchor) -> list[Section]
         "The model is set so that today would last if funding stayed as it is. This is how far it strayed "
         f"in the worst of {STILL_YEARS} simulated years. It shows that the model starts in the right place, "
         "not that its effects are right.",
-        tables.Table(["", "Error", "Worst place", "Its error", "Measure"], rows) if rows else None,
+        tables.TextTable(["", "Error", "Worst place", "Its error", "Measure"], rows) if rows else None,
     )
     span, values = abs(scenario.region.score_scale[1]), []
     described = _EVIDENCE | (_EVIDENCE_OF_AID if scenario.is_aid_region else {})
@@ -253,7 +255,9 @@ def _anchor_and_assumptions(scenario: Scenario, anchor: Anchor) -> list[Section]
     points = [money, *_ALWAYS_ASSUMED, *anchor.assumptions, *scenario.region.notes]
     return [
         held,
-        Section("What the model assumes", table=tables.Table(["", "Value", "Range"], values), points=points),
+        Section(
+            "What the model assumes", table=tables.TextTable(["", "Value", "Range"], values), points=points
+        ),
     ]
 
 

@@ -12,11 +12,11 @@ import torch
 from torchedu.reports import report
 from torchedu.reports.figures.studies import ours_and_published
 from torchedu.reports.page import Picture, Section, export_pictures, write_page
-from torchedu.reports.tables import Table, export_table, format_metric
+from torchedu.reports.tables import TextTable, export_table, format_metric
 from torchedu.reports.verdict import verdict
 from torchedu.scenario.loading import load_scenario
-from torchedu.studies.cells import Cell, Effort, Result, run_cells
 from torchedu.studies.evaluation import PAPER_METRICS, evaluate
+from torchedu.studies.experiments.trials import Effort, Result, Trial, run_trials
 from torchedu.studies.paper.design import STUDIES, Experiment
 from torchedu.support import distributed
 from torchedu.support.files import write_atomically
@@ -40,24 +40,24 @@ def reproduce(
     overrides: dict[str, Any],
     device: str | torch.device = "auto",
     on_progress: Callable[[float], None] | None = None,
-) -> dict[str, Table]:
+) -> dict[str, TextTable]:
     """Run what `out` does not hold yet, write `out/report.html`, and return the tables by title."""
     experiments = [experiment for study in dict.fromkeys(studies) for experiment in STUDIES[study]]
-    cells = {
-        (experiment.name, setting.name): Cell(
+    trials = {
+        (experiment.name, setting.name): Trial(
             load_scenario("paper", {**overrides, **setting.overrides}), setting.policy, effort
         )
         for experiment in experiments
         for setting in experiment.settings
     }
-    results = dict(zip(cells, run_cells(list(cells.values()), out, device, on_progress), strict=True))
+    results = dict(zip(trials, run_trials(list(trials.values()), out, device, on_progress), strict=True))
     records = {experiment.name: _records(experiment, results) for experiment in experiments}
     sections = [_section(experiment, records[experiment.name]) for experiment in experiments]
     tables = {section.title: section.table for section in sections if section.table}
 
     scenario, answer = load_scenario("paper", overrides), _summary(records, effort)
     if compared := {
-        setting: cell.source(out) for (name, setting), cell in cells.items() if name == "comparison"
+        setting: trial.source(out) for (name, setting), trial in trials.items() if name == "comparison"
     }:
         evaluation = evaluate(
             scenario, compared, effort.episodes, effort.seed, device=device, keep_series=True
@@ -123,7 +123,7 @@ def _section(experiment: Experiment, records: list[Record]) -> Section:
                 for r in shared
             )
             rows.append(["", "published", *marked, *blanks])
-    table = Table([experiment.varied, "Source", *PAPER_METRICS, *_OURS_ONLY], rows)
+    table = TextTable([experiment.varied, "Source", *PAPER_METRICS, *_OURS_ONLY], rows)
     if all(record["published"] is None for record in records):
         return Section(experiment.title, table=table)
     caption = "Our region, the range over drawn regions, and the published value."

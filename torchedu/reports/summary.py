@@ -6,14 +6,14 @@ import numpy as np
 
 from torchedu.formulas.parsed import REQUIRES
 from torchedu.formulas.payroll import column_titles
-from torchedu.reports import plain_words as words
+from torchedu.reports import phrases as words
 from torchedu.reports.groups import Groups
 from torchedu.reports.options import Option
 from torchedu.reports.page import KeyFigure
 from torchedu.reports.tables import Money
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.effects import ROUNDING, Arrays, Effects
-from torchedu.studies.yardsticks import SAME_PERCENT, SAME_SUM, has_new_money
+from torchedu.studies.impact.effects import ROUNDING, Arrays, Effects
+from torchedu.studies.impact.yardsticks import SAME_PERCENT, SAME_SUM, has_new_money
 
 _LITTLE_BETTER = 1.1  # times the gain of a flat rise
 _KIND_COLUMNS = ("type", "kind", "district_type", "lea_type", "level", "schlev")

@@ -28,7 +28,7 @@ _LATEX = {
 }
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells as text. The first column names each row."""
 
     header: Sequence[str]
@@ -113,7 +113,7 @@ class Money(NamedTuple):
         return ("" if digits == "0" else "-" if value < 0 else "+" * signed) + self.sign + digits
 
 
-def results_table(evaluation: Evaluation) -> Table:
+def results_table(evaluation: Evaluation) -> TextTable:
     """A row for each metric and a column for each policy, with 95% intervals."""
     summary = evaluation.summary()
 
@@ -132,7 +132,7 @@ def results_table(evaluation: Evaluation) -> Table:
         ]
         for name in next(iter(summary.values()))
     ]
-    return Table(["Metric", *summary], rows)
+    return TextTable(["Metric", *summary], rows)
 
 
 def tidy_records(evaluation: Evaluation) -> list[dict[str, object]]:
@@ -161,7 +161,7 @@ def budget_records(scenario: Scenario, series: Mapping[str, np.ndarray]) -> list
     ]
 
 
-def budget_table(evaluation: Evaluation, policy: str) -> Table:
+def budget_table(evaluation: Evaluation, policy: str) -> TextTable:
     """Each school's funding in the first year, and per pupil then and in the long run."""
     scenario, series = evaluation.scenario, evaluation.series[policy]
     columns = {
@@ -172,13 +172,13 @@ def budget_table(evaluation: Evaluation, policy: str) -> Table:
         "Per pupil, long run": series["per_pupil"][:, scenario.simulation.burn_in :].mean((0, 1)),
     }
     names = scenario.region.school_names
-    return Table(
+    return TextTable(
         ["School", *columns],
         [[name, *(format_amount(c[i]) for c in columns.values())] for i, name in enumerate(names)],
     )
 
 
-def export_table(folder: Path, name: str, table: Table, records: Sequence[Mapping[str, object]]) -> None:
+def export_table(folder: Path, name: str, table: TextTable, records: Sequence[Mapping[str, object]]) -> None:
     """`table` as LaTeX, and the numbers behind it as CSV."""
     write_atomically(folder / f"{name}.tex", table.latex())
     write_records(folder / f"{name}.csv", records)

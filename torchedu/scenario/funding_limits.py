@@ -5,7 +5,7 @@ import numpy as np
 from torchedu.errors import FundingRuleError
 from torchedu.scenario.gaps import fill_gaps
 from torchedu.scenario.schema import Scenario
-from torchedu.scenario.trends import roll_factors
+from torchedu.scenario.trends import trend_factors
 
 
 def expected_pupils(scenario: Scenario) -> np.ndarray:
@@ -36,8 +36,8 @@ def check_funding_limits(scenario: Scenario) -> None:
         raise FundingRuleError(f"government.min_per_pupil ({floor:g}) is above max_per_pupil ({cap:g}).")
     if floor is not None or cap is not None:
         pupils = fill_gaps(region).enrollment.sum() if region.enrollment else expected_pupils(scenario)
-        if (rolls := roll_factors(region, len(budgets))) is not None:
-            pupils = pupils * np.average(rolls[:-1], 1, fill_gaps(region).enrollment)
+        if (trend := trend_factors(region, len(budgets))) is not None:
+            pupils = pupils * np.average(trend[:-1], 1, fill_gaps(region).enrollment)
         per_pupil = budgets / np.maximum(pupils, 1)
         if floor is not None and floor > per_pupil.min() * (1 + 1e-9):
             raise FundingRuleError(

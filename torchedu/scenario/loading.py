@@ -17,7 +17,7 @@ from torchedu.scenario import household_types
 from torchedu.scenario.aid import check_aid
 from torchedu.scenario.funding_limits import check_funding_limits
 from torchedu.scenario.places import Region
-from torchedu.scenario.readers import understanding
+from torchedu.scenario.readers import diagnostics
 from torchedu.scenario.readers.outlines import read_outlines
 from torchedu.scenario.readers.records import RecordColumns, read_records
 from torchedu.scenario.readers.region import RegionFiles, read_region
@@ -274,8 +274,8 @@ def _resolve_region(keys: dict[str, Any], options: FileOptions) -> Region:
         outlines = read_outlines(Path(map_path), region.community_names)
         region = validate(Region, {**dict(region), "outlines": outlines}, "region")
     if from_files:
-        understanding.log_summary(region)
-        for misfit in understanding.misfits(region):
+        diagnostics.log_summary(region)
+        for misfit in diagnostics.misfits(region):
             warnings.warn(misfit, DataWarning, stacklevel=4)
             region = region.model_copy(update={"notes": (*region.notes, misfit)})
     return region

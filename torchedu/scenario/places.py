@@ -8,15 +8,15 @@ from pydantic import Field, model_validator
 
 from torchedu.support.fields import (
     Amounts,
-    Cell,
+    ConfigSection,
     Fraction,
     Integer,
     Number,
     Positive,
     PositiveFraction,
     Prices,
-    Section,
     Shares,
+    StoredCell,
 )
 
 MAX_COMMUNITIES = 4096
@@ -27,7 +27,7 @@ Ring = tuple[tuple[int, int], ...]
 Trend = Annotated[Number, Field(ge=-0.2, le=0.2)]
 
 
-class History(Section):
+class History(ConfigSection):
     """Several years of the schools table, [year][school]. The last year is today."""
 
     years: tuple[Integer, ...]
@@ -47,7 +47,7 @@ class History(Section):
         return {name: rows for name, rows in self if name != "years" and rows is not None}
 
 
-class Excluded(Section):
+class Excluded(ConfigSection):
     """A place that `region.exclude` left out."""
 
     name: str
@@ -55,7 +55,7 @@ class Excluded(Section):
     reason: str
 
 
-class Region(Section):
+class Region(ConfigSection):
     """Communities (M) and schools (K). The optional columns are observations of a real region."""
 
     amenity: tuple[Number, ...]  # Q
@@ -81,7 +81,7 @@ class Region(Section):
     trend_half_life: Positive | None = None  # years, of a place's difference from the region's trend
     level: tuple[str, ...] | None = None
     unscored: tuple[str, ...] = ()  # the schools whose scores are filled from need
-    table: dict[str, tuple[Cell, ...]] = Field(default_factory=dict)  # every column, for formulas
+    table: dict[str, tuple[StoredCell, ...]] = Field(default_factory=dict)  # every column, for formulas
     currency: Annotated[str, Field(max_length=4)] | None = None
     score_deviation: Positive | None = None  # between pupils, in the units of the scores
     quality_scale: tuple[Number, Number] | None = None

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from torchedu.errors import DataWarning, InputError, suggestion
 from torchedu.scenario.places import Region, check_region_size
-from torchedu.support.fields import Integer, Section
+from torchedu.support.fields import ConfigSection, Integer
 from torchedu.tables.header import identifier
 
 DRAW_KEYS = frozenset({"num_communities", "num_schools", "seed"})
@@ -26,7 +26,7 @@ PAPER_REGION = {
 }
 
 
-class RandomRegion(Section):
+class RandomRegion(ConfigSection):
     """A region drawn as in the paper's parameter table, with consecutive communities to a school."""
 
     num_communities: Annotated[Integer, Field(ge=1)] = 12

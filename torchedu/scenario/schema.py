@@ -9,6 +9,7 @@ from torchedu.errors import suggestion
 from torchedu.scenario.gaps import fill_gaps
 from torchedu.scenario.places import Region
 from torchedu.support.fields import (
+    ConfigSection,
     Fraction,
     Integer,
     NonNegative,
@@ -16,14 +17,13 @@ from torchedu.support.fields import (
     Number,
     Positive,
     PositiveFraction,
-    Section,
 )
 
 MAX_LEVELS = 100  # of one household trait, whose index is an int8
 LIMITS = ("min_per_pupil", "max_per_pupil", "max_yearly_cut")  # the keys of `government` that limit funding
 
 
-class TypeTable(Section):
+class TypeTable(ConfigSection):
     """The joint distribution of household types. `weights` runs over income, education, ability (last)."""
 
     income: tuple[Positive, ...]  # y
@@ -44,7 +44,7 @@ class TypeTable(Section):
         return self
 
 
-class HouseholdsSection(Section):
+class HouseholdsSection(ConfigSection):
     types: str | TypeTable = "paper"
     mean_income: Positive | None = None
     quality_preference: NonNegative = 1.0  # alpha
@@ -58,14 +58,14 @@ class HouseholdsSection(Section):
     spending_value: NonNegative = 1.0  # v, in an aid region
 
 
-class MarketSection(Section):
+class MarketSection(ConfigSection):
     endogenous_prices: bool = True
     price_floor: NonNegative = 0.0  # P_min
     solver: Literal["newton", "fixed-step"] = "newton"
     tolerance: Positive = 0.01  # in households
 
 
-class SchoolsSection(Section):
+class SchoolsSection(ConfigSection):
     adjustment_rate: Fraction = 0.4  # delta
     peer_weight: Fraction = 0.2  # w_s
     peer_feedback: bool = True
@@ -75,7 +75,7 @@ class SchoolsSection(Section):
     marginal_cost: Fraction = 1.0  # a, there too
 
 
-class GovernmentSection(Section):
+class GovernmentSection(ConfigSection):
     budget: Positive | tuple[Positive, ...] = 100.0  # B
     inequality_aversion: Annotated[float, Field(ge=0, allow_inf_nan=True), NotBoolean] = 2.0  # epsilon
     discount: PositiveFraction = 0.95  # gamma
@@ -94,7 +94,7 @@ class GovernmentSection(Section):
         return any(getattr(self, key) is not None for key in LIMITS)
 
 
-class PopulationSection(Section):
+class PopulationSection(ConfigSection):
     departure_rate: Fraction = 0.2  # pi
     entry_age: Annotated[Integer, Field(ge=1, le=20)] = 6
     school_years: Annotated[Integer, Field(ge=1, le=20)] = 6  # W
@@ -124,7 +124,7 @@ class PopulationSection(Section):
         return [0.0 if age in settled else self.departure_rate for age in range(self.leaving_age + 1)]
 
 
-class SimulationSection(Section):
+class SimulationSection(ConfigSection):
     horizon: Annotated[Integer, Field(ge=1, le=1000)] = 50  # T
     burn_in: Annotated[Integer, Field(ge=0)] = 10
 
@@ -135,7 +135,7 @@ class SimulationSection(Section):
         return self
 
 
-class FitRecord(Section):
+class FitRecord(ConfigSection):
     """How far one column strayed from today on the sampled simulator."""
 
     measure: str
@@ -144,7 +144,7 @@ class FitRecord(Section):
     worst_error: NonNegative
 
 
-class Anchor(Section):
+class Anchor(ConfigSection):
     """What `calibrate` found. With `region.amenity`, it is where a model's own solve starts."""
 
     amenity_gradient: tuple[Number, ...]  # gamma
@@ -182,7 +182,7 @@ OPEN_KEYS = (
 )
 
 
-class Scenario(Section):
+class Scenario(ConfigSection):
     """Everything that defines a simulation. Make one with `load_scenario`; docs/scenario.md has every key.
 
     Attributes:

@@ -1,4 +1,4 @@
-"""How rolls rise or fall: the path that a trend gives, and the trend that a region's history suggests."""
+"""Trends in enrollment: the path that one gives, and the one that a region's history suggests."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from torchedu.scenario.places import Region
 YEARS_BACK, OWN_SHARE, HALF_LIFE = 5, 1 / 3, 5.0
 
 
-def roll_factors(region: Region, years: int) -> np.ndarray | None:
+def trend_factors(region: Region, years: int) -> np.ndarray | None:
     """[years + 1, K] each school's pupils over what its homes alone would give. None without a trend."""
     rates = np.broadcast_to(region.enrollment_trend or 0.0, len(region.quality))
     if not rates.any():

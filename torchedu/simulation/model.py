@@ -32,7 +32,7 @@ from torchedu.scenario.household_types import type_table, with_two_educations
 from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.scenario.region import AMENITY_RANGE, QUALITY_RANGE
 from torchedu.scenario.schema import LIMITS, Scenario
-from torchedu.simulation.anchoring import hold_today
+from torchedu.simulation.inversion import hold_today
 from torchedu.support.batching import map_tensors, take_rows
 from torchedu.support.devices import at_full_precision, resolve_device
 from torchedu.support.forking import release_idle_threads_before_forks

@@ -51,9 +51,9 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
     They are the caller's own: editing them changes nothing in the state.
     """
     p, schools = model.parameters_with(state.drawn), state.schools
-    totals, rolls, units = state.totals, p.rolls_in(state.year), p.capacity.sum(1, keepdim=True)
+    totals, trend, units = state.totals, p.rolls_in(state.year), p.capacity.sum(1, keepdim=True)
     entering = totals[:, ENTRANTS]
-    residents, pupils = group(all_stages(totals)), enrolled(p, totals, rolls)
+    residents, pupils = group(all_stages(totals)), enrolled(p, totals, trend)
     entrants, (number, traits, _) = by_school(p, entering)[..., 0], entering.sum(1).split([1, 2, 1], 1)
     observation = {
         "quality": schools.quality.clone(),
@@ -62,7 +62,7 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
         "ability": residents.mean_ability(),
         "entry_group": torch.cat([number / units, traits / number.clamp_min(NOBODY)], 1),
         "enrollment": pupils.number.clone(),
-        "entrants": entrants.clone() if rolls is None else entrants * rolls,
+        "entrants": entrants.clone() if trend is None else entrants * trend,
         "peers": peer_ability(p, schools, pupils).clone(),
         "last_allocation": schools.allocation.clone(),
         "year": state.year[:, None].to(model.dtype),
@@ -75,7 +75,7 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
     if schools.taxes is not None:
         extra["tax_base"] = schools.taxes.next_base / p.initial_tax_base
     if p.scenario.government.poorest_share is not None:
-        extra["poor"] = poorest_pupils(p, state.census, rolls) / pupils.number.clamp_min(NOBODY)
+        extra["poor"] = poorest_pupils(p, state.census, trend) / pupils.number.clamp_min(NOBODY)
         extra["prices"] = state.prices / p.income.mean()
     per_school = units / model.num_schools
     scales: dict[str, Tensor | int] = {

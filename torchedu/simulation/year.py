@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchedu.economics.census import summarise
 from torchedu.economics.outcome import Outcome, Payments
-from torchedu.economics.schools import initial_schools, teach
+from torchedu.economics.schools import initial_schools, update_schools
 from torchedu.economics.shadow import shadow_year
-from torchedu.simulation.anchoring import todays_steady_state
+from torchedu.simulation.inversion import todays_steady_state
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import Engine, State, TaskMemory
 
@@ -22,7 +22,7 @@ def year(model: Model, engine: Engine, state: State, action: Tensor | Payments) 
     p, economics = model.parameters_with(state.drawn), model.economics
     if not p.scenario.anchored:
         state = engine.sort(p, state, economics.tastes_at(p, state.schools))
-    outcome = teach(p, economics, state.schools, state.sorting(), action, state.year, state.drawn)
+    outcome = update_schools(p, economics, state.schools, state.sorting(), action, state.year, state.drawn)
     if state.of_task is not None:
         shadow = shadow_year(p, economics, state.of_task.shadow_quality, outcome.schools, state.year)
         state = state._replace(of_task=TaskMemory(state.schools.quality, *shadow))

@@ -15,10 +15,10 @@ from torchedu.economics.outcome import Outcome
 from torchedu.envs.episodes import TRAINED_SEEDS
 from torchedu.errors import DataWarning, InputError
 from torchedu.formulas.formula import Formula
-from torchedu.policies.acting import Acting, OwnPolicy
+from torchedu.policies.base import OwnPolicy, PolicyModule
 from torchedu.policies.loading import PolicySource, is_own, load_policy
 from torchedu.policies.rules import baseline_of
-from torchedu.policies.runs import Run
+from torchedu.policies.storage.runs import Run
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation import memory
@@ -164,7 +164,7 @@ def evaluate(
 
         size = episodes_of(env).rows  # which its transforms may depend on
 
-    def play(policy: Acting, numbers: range, start: State) -> tuple[Arrays, Arrays]:
+    def play(policy: PolicyModule, numbers: range, start: State) -> tuple[Arrays, Arrays]:
         if env is None or not isinstance(policy, OwnPolicy):
             return _score(model, simulate(simulator, policy, start), keep_series)
         whole = _score(model, play_through(env, policy.source, simulator, numbers[0], seed), keep_series)
@@ -234,7 +234,7 @@ def _named(policies: Any) -> dict[str, PolicySource]:
     return named
 
 
-def _warn_of_seen_episodes(policies: Mapping[str, Acting], seed: int) -> None:
+def _warn_of_seen_episodes(policies: Mapping[str, PolicyModule], seed: int) -> None:
     for name, policy in policies.items():
         if seed in TRAINED_SEEDS and isinstance(policy, OwnPolicy) and any(True for _ in policy.parameters()):
             message = (

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchedu.economics.outcome import Outcome
 from torchedu.envs.dynamics import Dynamics
 from torchedu.envs.episodes import Episodes
-from torchedu.policies.acting import OwnPolicy
+from torchedu.policies.base import OwnPolicy
 from torchedu.policies.loading import is_own, load_policy
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observe

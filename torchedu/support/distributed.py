@@ -33,7 +33,7 @@ def process_group(device: str | torch.device = "auto") -> Iterator[torch.device]
             )
         resolved = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
         torch.cuda.set_device(resolved)
-    # A rank that has finished its cells waits for the slowest. torchrun itself notices one that dies.
+    # A rank that has finished its trials waits for the slowest. torchrun itself notices one that dies.
     dist.init_process_group("nccl" if resolved.type == "cuda" else "gloo", timeout=timedelta(days=1))
     try:
         yield resolved

@@ -30,10 +30,10 @@ PositiveFraction = Annotated[Number, Field(gt=0, le=1)]
 Amounts = tuple[Annotated[Positive | None, BeforeValidator(_gap_as_none)], ...]
 Prices = tuple[Annotated[NonNegative | None, BeforeValidator(_gap_as_none)], ...]
 Shares = tuple[Annotated[Fraction | None, BeforeValidator(_gap_as_none)], ...]
-Cell = Annotated[str | Number | None, BeforeValidator(_gap_as_none)]
+StoredCell = Annotated[str | Number | None, BeforeValidator(_gap_as_none)]
 
 
-class Section(BaseModel):
+class ConfigSection(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 

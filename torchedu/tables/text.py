@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 from pydantic import field_validator
 
 from torchedu.errors import InputError
-from torchedu.support.fields import Section
+from torchedu.support.fields import ConfigSection
 from torchedu.tables.code_pages import legacy_readings
 
 MAX_BYTES = 50_000_000
@@ -29,7 +29,7 @@ _SELDOM_MEANT = re.compile(
 )
 
 
-class FileOptions(Section):
+class FileOptions(ConfigSection):
     """The `files` section, which settles what a table's own bytes leave ambiguous."""
 
     encoding: str | None = None

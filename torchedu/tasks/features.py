@@ -47,7 +47,7 @@ def _spent(now: _Now) -> Tensor:
     return now.log_of_last_year(paid / now.seen["last_enrollment"]) - now.p.of_task["cost"].log()
 
 
-def _rolls(now: _Now) -> Tensor:
+def _enrollment_trend(now: _Now) -> Tensor:
     factors = now.p.rolls_in(now.year())
     return torch.zeros_like(now.last_quality) if factors is None else factors.log()
 
@@ -79,7 +79,7 @@ FEATURES = {
     "cost": Feature(lambda now: now.p.of_task["cost"].log(), *_COSTS),
     "spent": Feature(_spent, *_COSTS),
     "budget": Feature(lambda now: (now.p.budget_in(now.year()) / now.pupils().sum(1, keepdim=True)).log()),
-    "rolls": Feature(_rolls),
+    "rolls": Feature(_enrollment_trend),
     "need": Feature(lambda now: now.seen["need"], "an anchored region", lambda scenario: scenario.anchored),
     "aid_share": Feature(
         lambda now: now.p.initial_funding / (now.p.initial_funding + now.p.initial_levy), *_AID

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from torchedu.reports.figures.style import colour, legend_below, literal, look, panels
-from torchedu.studies.effects import GROUPS
-from torchedu.studies.trade_off import TradeOff
+from torchedu.studies.impact.effects import GROUPS
+from torchedu.studies.impact.trade_off import TradeOff
 
 
 def who_gains(

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from torchedu.reports.figures.policies import in_scores
 from torchedu.reports.figures.style import colour, legend_below, literal, look, panels
 from torchedu.scenario.schema import Scenario
+from torchedu.studies.calibration.fit import Fit, format_error, gaps, place_names
 from torchedu.studies.evaluation import Evaluation
-from torchedu.studies.fit import Fit, format_error, gaps, place_names
 
 _MOST_LABELLED_DISTRICTS = 16
 

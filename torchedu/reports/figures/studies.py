@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from torchedu.reports.figures.style import legend_below, literal, look, panels
 from torchedu.studies.evaluation import describe
-from torchedu.studies.sweep import AVERSION, GAP_PENALTY
+from torchedu.studies.experiments.sweep import AVERSION, GAP_PENALTY
 
 
 def frontier(plans: Sequence[Mapping[str, Any]], rules: Sequence[Mapping[str, Any]]) -> Figure:

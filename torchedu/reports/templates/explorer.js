@@ -68,7 +68,7 @@ function compute() {
   const isMoved = sliders(forms[chosen]).some(hasMoved);
   const result = { amounts: values.get(PAYS), values, budget, isMoved, years: [], effects: isMoved ? {} : planned };
   try {
-    const projection = project(formula, option.response, parameters, values, budget);
+    const projection = project(formula, option.surrogate, parameters, values, budget);
     result.years = page.years.map((year) => projection.paid[year]);
     if (isMoved) result.effects = approximateEffects(option, projection);
   } catch (error) {

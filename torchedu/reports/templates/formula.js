@@ -119,7 +119,7 @@ class Formula {
 
   column(value) { return new Float64Array(this.places.length).fill(value); }
 
-  // `known`, with the `wanted` steps and all that they need. formulas/paying.py does the same.
+  // `known`, with the `wanted` steps and all that they need. formulas/evaluator.py does the same.
   workOut(known, wanted) {
     const values = new Map(known);
     const visit = (name) => {

@@ -10,7 +10,7 @@ from torchedu.errors import InputError
 from torchedu.scenario.household_types import joint_shares, preset
 from torchedu.scenario.readers.binning import bin_records
 from torchedu.scenario.schema import TypeTable
-from torchedu.support.fields import Section
+from torchedu.support.fields import ConfigSection
 from torchedu.tables.extraction import read_table
 from torchedu.tables.header import key
 from torchedu.tables.table import Column, give_notes, raise_problems
@@ -23,7 +23,7 @@ _WEIGHT = re.compile(
 )
 
 
-class RecordColumns(Section):
+class RecordColumns(ConfigSection):
     """`households.columns`: the file's header for each trait."""
 
     income: str = "income"

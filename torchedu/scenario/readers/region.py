@@ -16,7 +16,7 @@ from torchedu.scenario.readers import columns as read
 from torchedu.scenario.readers.columns import OF_COMMUNITIES, OF_SCHOOLS
 from torchedu.scenario.readers.scores import PASS_RATE, filled_scores, read_scores
 from torchedu.scenario.readers.years import Panel
-from torchedu.support.fields import Number, Positive, Section
+from torchedu.support.fields import ConfigSection, Number, Positive
 from torchedu.tables.exclusion import NEEDED, incomplete_places
 from torchedu.tables.extraction import possible_tables, settle_encoding
 from torchedu.tables.header import key
@@ -34,7 +34,7 @@ COLUMNS = (_OF_TEXT[0], "quality", *_OF_TEXT[1:], *OF_SCHOOLS, *OF_COMMUNITIES)
 Values = dict[str, np.ndarray]
 
 
-class RegionFiles(Section):
+class RegionFiles(ConfigSection):
     schools: Path
     communities: Path | None = None
     columns: dict[str, str | tuple[str, ...]] = Field(default_factory=dict)
@@ -275,11 +275,11 @@ def _joined(
     values = _values(table, [*OF_SCHOOLS, *OF_COMMUNITIES], theirs.latest)
     region["table"] = _columns_at(table, np.r_[theirs.latest, -1][order]) | region["table"]
     if theirs.years and "enrollment" in values:
-        rolls = np.c_[theirs.by_year(values["enrollment"]), np.full(len(theirs.years), np.nan)][:, order]
+        pupils = np.c_[theirs.by_year(values["enrollment"]), np.full(len(theirs.years), np.nan)][:, order]
         region["history"] = {
             "years": theirs.years,
-            "quality": (rolls * np.nan).tolist(),
-            "enrollment": rolls.tolist(),
+            "quality": (pupils * np.nan).tolist(),
+            "enrollment": pupils.tolist(),
         }
     school = {name.casefold(): at for at, name in enumerate(panel.places)}
     rows = order[[school[name.casefold()] for name in names]]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchedu.economics.outcome import Outcome
 from torchedu.economics.parameters import Parameters
-from torchedu.market.settling import table_market
+from torchedu.market.adjoint import table_market
 from torchedu.market.solvers import Market, Solution
 from torchedu.simulation.engines.relaxed import RelaxedEngine
 from torchedu.simulation.model import Model

@@ -15,7 +15,7 @@ from torchedu.scenario.household_types import (
     traits_given_income,
     type_table,
 )
-from torchedu.simulation.anchoring import whole_numbers
+from torchedu.simulation.inversion import whole_numbers
 from torchedu.simulation.state import Households
 from torchedu.support.batching import indicator, true_positions
 from torchedu.support.randomness import AliasTable, uniforms

@@ -13,13 +13,13 @@ from torchedu.economics.census import NOBODY, summarise, vacant_units
 from torchedu.economics.choice import chooser_table, logits
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.tastes import Tastes
-from torchedu.market.settling import settle
+from torchedu.market.adjoint import prices_and_destinations
 from torchedu.market.solvers import Market, Solution
 from torchedu.scenario.household_types import initial_income_shares, type_table
-from torchedu.simulation.anchoring import todays_steady_state
 from torchedu.simulation.engines.households import count_households
 from torchedu.simulation.engines.sorting import find_prices, fixed_prices, float32_resolution
 from torchedu.simulation.engines.tensor import TensorEngine
+from torchedu.simulation.inversion import todays_steady_state
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import Households, State
 from torchedu.support.batching import map_tensors
@@ -96,7 +96,7 @@ class RelaxedEngine:
             demand = vacancies.detach() * (sampled.prices > market.floor)
             solution = Solution(sampled.prices, demand, sampled.residual, sampled.iterations)
         if p.scenario.market.endogenous_prices:
-            prices, destinations = settle(market, solution, self.order)
+            prices, destinations = prices_and_destinations(market, solution, self.order)
         else:
             prices = fixed_prices(p, market)
             destinations = choosers.destinations(choosers.choices(prices))

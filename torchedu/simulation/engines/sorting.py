@@ -12,9 +12,9 @@ from torchedu.economics.steady_state import region_sizes
 from torchedu.market.assignment import Applicants, assign
 from torchedu.market.demand import UNAVAILABLE, ChooserList, ChooserTable
 from torchedu.market.implicit import solve
-from torchedu.market.listed_draws import ListedApplicants
+from torchedu.market.sampling_by_household import ListedApplicants
+from torchedu.market.sampling_by_type import TabledApplicants
 from torchedu.market.solvers import Market, Solution
-from torchedu.market.tabled_draws import TabledApplicants
 from torchedu.simulation.engines.households import Samplers, draw_in_migrants, is_entrant
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import Households

@@ -13,10 +13,10 @@ from torchedu.economics.demography import ENTRANTS
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.tastes import Tastes
 from torchedu.simulation import memory
-from torchedu.simulation.anchoring import todays_steady_state
 from torchedu.simulation.engines import households as people
 from torchedu.simulation.engines import sorting
 from torchedu.simulation.engines.sorting import Padding
+from torchedu.simulation.inversion import todays_steady_state
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import Households, State
 from torchedu.support.batching import indicator, map_tensors, note_if_finished, take_rows

@@ -1,8 +1,8 @@
-"""The paper's four studies, and a fifth that checks three readings of them, as lists of cells."""
+"""The paper's four studies, and a fifth that checks three readings of them, as lists of trials."""
 
 from typing import Any, NamedTuple
 
-from torchedu.studies.cells import Effort
+from torchedu.studies.experiments.trials import Effort
 
 FULL = Effort(regions=32)
 QUICK = Effort(episodes=20, steps=5_000, paper_steps=1_000, iterations=10, regions=2)

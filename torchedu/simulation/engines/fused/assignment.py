@@ -11,14 +11,14 @@ from torchedu.simulation.engines.fused.draws import (
     uniform,
 )
 from torchedu.simulation.engines.fused.jit import jitted
-from torchedu.simulation.engines.fused.market import SMALLEST_ODDS, Choosers, Priced
+from torchedu.simulation.engines.fused.market import SMALLEST_ODDS, ChooserArrays, Priced
 
 TICKET_SPAN = 2**25  # a ticket is a lottery number times this, plus its applicant
 
 
 @jitted
 def assign(
-    choosers: Choosers,
+    choosers: ChooserArrays,
     priced: Priced,
     cell: np.ndarray,
     slots: np.ndarray,
@@ -41,7 +41,7 @@ def assign(
 
 @jitted
 def _first_choices(
-    choosers: Choosers, priced: Priced, cell: np.ndarray, slots: np.ndarray, key: int
+    choosers: ChooserArrays, priced: Priced, cell: np.ndarray, slots: np.ndarray, key: int
 ) -> np.ndarray:
     """A listed draw is one number against the moves and staying; a tabled one has a second for staying."""
     odds, total, listed = priced.odds, priced.total, choosers.listed
@@ -105,7 +105,7 @@ def _ration(
 
 @jitted
 def _redraw_listed(
-    choosers: Choosers,
+    choosers: ChooserArrays,
     priced: Priced,
     cell: np.ndarray,
     queue: np.ndarray,
@@ -134,7 +134,7 @@ def _redraw_listed(
 
 @jitted
 def _redraw_tabled(
-    choosers: Choosers,
+    choosers: ChooserArrays,
     priced: Priced,
     cell: np.ndarray,
     queue: np.ndarray,

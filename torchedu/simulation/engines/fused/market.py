@@ -11,7 +11,7 @@ SMALLEST_ODDS = 1e-140  # below this, products of odds have lost their digits
 _MOST_DENSE = 40  # communities; past this, conjugate gradients beat forming the Hessian
 
 
-class Choosers(NamedTuple):
+class ChooserArrays(NamedTuple):
     """G groups of equal tastes, split by home into C cells. Logits are against a group's best community."""
 
     logit: np.ndarray  # [M, G] of each move, before prices
@@ -35,14 +35,14 @@ class Priced(NamedTuple):
 
 
 @jitted
-def unpriced(choosers: Choosers) -> Priced:
+def unpriced(choosers: ChooserArrays) -> Priced:
     (communities, groups), cells = choosers.logit.shape, len(choosers.group)
     odds = np.empty((communities + 1, groups))
     return Priced(odds, np.empty(groups), np.empty(cells), np.empty(cells), np.zeros(communities + 1))
 
 
 @vectorised
-def price_choices(choosers: Choosers, prices: np.ndarray, priced: Priced) -> bool:
+def price_choices(choosers: ChooserArrays, prices: np.ndarray, priced: Priced) -> bool:
     """Fill in `priced`. False if the odds underflow."""
     logit, slope, group, home, number, staying, listed, full = choosers
     odds, total, stay, scale, demand = priced
@@ -121,7 +121,7 @@ class _Curvature(NamedTuple):
 
 
 @vectorised
-def _curvature(choosers: Choosers, priced: Priced) -> _Curvature:
+def _curvature(choosers: ChooserArrays, priced: Priced) -> _Curvature:
     (_, slope, group, home, number, _, listed, full), odds, scale = choosers, priced.odds, priced.scale
     sloped, common, own = np.zeros(len(slope)), np.zeros(len(slope)), np.zeros(len(odds))
     at_home = np.empty(0 if listed else len(group))
@@ -151,7 +151,7 @@ def _curvature(choosers: Choosers, priced: Priced) -> _Curvature:
 
 @vectorised
 def _solve_dense(
-    choosers: Choosers, odds: np.ndarray, curve: _Curvature, free: np.ndarray, x: np.ndarray
+    choosers: ChooserArrays, odds: np.ndarray, curve: _Curvature, free: np.ndarray, x: np.ndarray
 ) -> None:
     """Overwrites `x` [M + 1] with its product by the inverse Hessian, on the `free` communities."""
     own, common, at_home = curve
@@ -210,7 +210,7 @@ def _cholesky_solve(matrix: np.ndarray, x: np.ndarray) -> None:
 
 @vectorised
 def _hessian_times(
-    choosers: Choosers, odds: np.ndarray, curve: _Curvature, free: np.ndarray, v: np.ndarray
+    choosers: ChooserArrays, odds: np.ndarray, curve: _Curvature, free: np.ndarray, v: np.ndarray
 ) -> np.ndarray:
     through, product = np.zeros(len(curve.common)), curve.own * v
     for m in free:
@@ -234,7 +234,7 @@ def _hessian_times(
 
 @jitted
 def _solve_iteratively(
-    choosers: Choosers, odds: np.ndarray, curve: _Curvature, free: np.ndarray, x: np.ndarray
+    choosers: ChooserArrays, odds: np.ndarray, curve: _Curvature, free: np.ndarray, x: np.ndarray
 ) -> None:
     """As `_solve_dense`, by conjugate gradients, which never form the Hessian."""
     residual, direction, scaled = x.copy(), np.zeros(len(x)), np.zeros(len(x))
@@ -260,7 +260,7 @@ def _solve_iteratively(
 
 @jitted
 def clear(
-    choosers: Choosers,
+    choosers: ChooserArrays,
     vacancies: np.ndarray,
     floor: float,
     tolerance: float,

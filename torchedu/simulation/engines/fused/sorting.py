@@ -10,7 +10,7 @@ from torchedu.simulation.engines.fused.assignment import assign
 from torchedu.simulation.engines.fused.draws import split_key
 from torchedu.simulation.engines.fused.households import Tables, copied, gather_cohort, row_of, summarise
 from torchedu.simulation.engines.fused.jit import entry_point, exp_in_place, jitted
-from torchedu.simulation.engines.fused.market import Choosers, clear, price_choices, unpriced
+from torchedu.simulation.engines.fused.market import ChooserArrays, clear, price_choices, unpriced
 
 _LANES = 16  # groups are padded with empty ones to a multiple of this, so that vector loops have no tail
 
@@ -126,7 +126,7 @@ def _logits_of_living(terms: Terms, b: int) -> np.ndarray:
 @jitted
 def _group(
     terms: Terms, b: int, vacancies: np.ndarray, households: Any, slots: np.ndarray, entrants: int
-) -> tuple[Choosers, np.ndarray]:
+) -> tuple[ChooserArrays, np.ndarray]:
     """The choosers, and each applicant's cell among them."""
     living, temperature = _logits_of_living(terms, b), _row(terms.temperature, b)[0]
     sensitivity, (communities, levels, distinct) = _row(terms.price_sensitivity, b), terms.entrant.shape[1:]
@@ -170,6 +170,6 @@ def _group(
     for c in range(entrants if terms.listed else 0):
         logit[home[c], c] = UNAVAILABLE
     used = slice(cells)
-    return Choosers(
+    return ChooserArrays(
         logit, slope[:groups], group[used], home[used], number[used], staying[used], terms.listed, False
     ), cell

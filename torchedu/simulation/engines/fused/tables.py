@@ -4,7 +4,7 @@ import numpy as np
 
 from torchedu.simulation.engines.fused.households import copied
 from torchedu.simulation.engines.fused.jit import entry_point, exp_in_place
-from torchedu.simulation.engines.fused.market import Choosers, clear, unpriced
+from torchedu.simulation.engines.fused.market import ChooserArrays, clear, unpriced
 
 
 @entry_point
@@ -22,7 +22,7 @@ def clear_tables(
     group, home = (cells % groups).astype(np.uint32), (cells // groups).astype(np.uint32)
     logit, slopes = np.empty((communities, groups)), np.empty(groups)
     number, staying = np.empty(len(cells)), np.zeros(len(cells))
-    choosers = Choosers(logit, slopes, group, home, number, staying, False, True)
+    choosers = ChooserArrays(logit, slopes, group, home, number, staying, False, True)
     priced = unpriced(choosers)
     for b in range(first, last):
         copied(move[b].reshape(-1), logit.reshape(-1))

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from torchedu.policies.acting import OwnPolicy
+from torchedu.policies.base import OwnPolicy
 from torchedu.policies.features import features_for
 from torchedu.policies.networks import SharedPolicy
 from torchedu.simulation.model import Model

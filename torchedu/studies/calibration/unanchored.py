@@ -16,7 +16,7 @@ from torchedu.scenario.loading import ScenarioSource, as_scenario, load_scenario
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
-from torchedu.studies.fit import (
+from torchedu.studies.calibration.fit import (
     SERIES,
     Fit,
     fitted_years,
@@ -25,8 +25,8 @@ from torchedu.studies.fit import (
     price_spread,
     record,
 )
-from torchedu.studies.identification import identification_problems
-from torchedu.studies.what_if import LongRun, long_run
+from torchedu.studies.calibration.identification import identification_problems
+from torchedu.studies.impact.what_if import LongRun, long_run
 
 BEHAVIOURAL = (
     "quality_preference",

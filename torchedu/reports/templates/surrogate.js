@@ -1,4 +1,4 @@
-// Later years' payments and long-run effects from the stored response. studies/response.py explains it.
+// Later years' payments and long-run effects from the stored surrogate. studies/impact/surrogate.py explains it.
 
 const dot = (first, second) => first.reduce((total, value, i) => total + value * second[i], 0);
 
@@ -11,15 +11,15 @@ function linear({ means, slopes, bends }, name, change) {
 
 // Each year's payments and the last year's least levy, given year 0's values. Pupils follow the plan, and the tax
 // base answers last year's aid.
-function project(formula, response, parameters, firstYear, budget) {
+function project(formula, surrogate, parameters, firstYear, budget) {
   const { budgets, forBudget: [solves], numbers } = formula.data, paid = [firstYear.get(PAYS)];
   let values = firstYear;
   for (let year = 1; year < budgets.length; year++) {
-    const columns = new Map([...numbers, ...response.live.map(([name, path]) => [name, path[year]])]);
+    const columns = new Map([...numbers, ...surrogate.live.map(([name, path]) => [name, path[year]])]);
     if (formula.data.live.includes("last")) columns.set("last", paid[year - 1]);
     if (formula.data.live.includes("tax_base")) {
-      const change = paid[year - 1].map((x, i) => (x - response.planned.paid[year - 1][i]) / response.pupils[year - 1][i]);
-      const rise = linear(response.paying, "tax_base", change);
+      const change = paid[year - 1].map((x, i) => (x - surrogate.planned.paid[year - 1][i]) / surrogate.pupils[year - 1][i]);
+      const rise = linear(surrogate.paying, "tax_base", change);
       columns.set("tax_base", columns.get("tax_base").map((base, i) => base + rise[i]));
     }
     const start = solves ? new Map([...parameters, [solves, values.get(solves)[0]]]) : parameters;
@@ -29,22 +29,22 @@ function project(formula, response, parameters, firstYear, budget) {
   return { paid, leastLevy: values.get(REQUIRES) };
 }
 
-function approximateEffects({ response, effects }, projection) {
-  const { planned, forcing } = response, pupils = response.pupils.at(-1);
-  const changeOf = ({ paid }) => paid.at(-1).map((amount, i) => amount / pupils[i] - response.origin[i]);
+function approximateEffects({ surrogate, effects }, projection) {
+  const { planned, forcing } = surrogate, pupils = surrogate.pupils.at(-1);
+  const changeOf = ({ paid }) => paid.at(-1).map((amount, i) => amount / pupils[i] - surrogate.origin[i]);
   const forcedBy = ({ paid, leastLevy }) => paid.at(-1).map((amount, i) => {
     const chosen = Math.max(forcing.chosen[i] - forcing.taxCut * (amount - planned.paid.at(-1)[i]), 0);
     return Math.max(leastLevy[i] - chosen, 0) / pupils[i];
   });
   function effect(name, of) {
     const forced = forcing && linear(forcing.slopes, name, forcedBy(of));
-    return linear(response.paying, name, changeOf(of)).map((x, i) => x + (forced ? forced[i] : 0));
+    return linear(surrogate.paying, name, changeOf(of)).map((x, i) => x + (forced ? forced[i] : 0));
   }
   const weighted = changeOf(planned).map((x, i) => x * pupils[i] / sum(pupils)), size = dot(weighted, changeOf(planned));
   const reach = size > 1e-9 ? dot(weighted, changeOf(projection)) / size : 1;
   const approximate = {};
   for (const [name, { value }] of Object.entries(effects)) {
-    if (response.withheld.includes(name)) continue;
+    if (surrogate.withheld.includes(name)) continue;
     const atPlan = effect(name, planned);
     approximate[name] = effect(name, projection).map((x, i) => x + reach * (value[i] - atPlan[i]));
   }

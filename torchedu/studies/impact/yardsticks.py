@@ -2,8 +2,8 @@
 
 import torch
 
-from torchedu.policies.free_plan import free_payments, scheduled
-from torchedu.studies.effects import ROUNDING, Comparison, Effects
+from torchedu.policies.planning.free_plan import free_payments, scheduled
+from torchedu.studies.impact.effects import ROUNDING, Comparison, Effects
 
 SAME_SUM, SAME_PERCENT = "The same sum for each pupil", "The same percent for all"
 BY_NEED, FREE_PLAN = "A split by need", "A free plan, as the ceiling"

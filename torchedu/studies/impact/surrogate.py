@@ -1,8 +1,8 @@
 """A stand-in for the simulator that is small enough to keep in a page, so that its sliders can move effects.
 
-A place's long-run effect is taken to follow the `Slopes` at the plan, in its payment and in any levy that the
-formula forces on it. A correction then makes the stand-in exact at the plan. `templates/response.js` computes
-what `Response.project` and `Response.effects` do, and its error is measured here against full runs.
+A place's long-run effect is taken to follow the `Jacobian` at the plan, in its payment and in any levy that
+the formula forces on it. A correction then makes the stand-in exact at the plan. `templates/surrogate.js`
+repeats `Surrogate.project` and `Surrogate.effects`, whose error is measured here against full runs.
 """
 
 import contextlib
@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from torchedu.errors import DataWarning, InputError
+from torchedu.formulas.evaluator import evaluate
 from torchedu.formulas.parsed import PAYS, REQUIRES
-from torchedu.formulas.paying import evaluate
 from torchedu.policies.formula import FormulaPolicy
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.observation import Observation
-from torchedu.studies.effects import Arrays, Comparison, Effects, changes_between, last_year
-from torchedu.studies.slopes import LEVY, PAYMENT, Nudged, Slopes, rows_at_once
+from torchedu.studies.impact.effects import Arrays, Comparison, Effects, changes_between, last_year
+from torchedu.studies.impact.jacobian import LEVY, PAYMENT, Jacobian, Nudged, rows_at_once
 from torchedu.support.batching import take_rows
 
 LARGEST_ERROR = 0.2
@@ -38,7 +38,7 @@ def shown_effects(scenario: Scenario) -> list[str]:
     return [name for name, is_shown in has_data.items() if is_shown]
 
 
-class Setting(NamedTuple):
+class SliderSetting(NamedTuple):
     """A position of the sliders."""
 
     parameters: dict[str, float]
@@ -57,23 +57,23 @@ class Forcing(NamedTuple):
 
     chosen: np.ndarray  # [K] each district's own choice of levy, under the plan's last payments
     tax_cut: float  # by how much that falls for a unit more of aid
-    slopes: Slopes
+    slopes: Jacobian
 
 
 @dataclass
-class Response:
+class Surrogate:
     policy: FormulaPolicy
     live: Arrays  # [T, K] the pupils, need and tax base that the planned formula saw
     pupils: np.ndarray  # [T, K]
     origin: np.ndarray  # [K] the baseline's payment for a pupil in the last year
-    paying: Slopes
+    paying: Jacobian
     forcing: Forcing | None
     exact: Arrays  # [K] the plan's own effects
     planned: Projection | None = None
     budgets: tuple[float, float] | None = None  # the ends of the budget's slider
     errors: dict[str, float] = field(default_factory=dict)
 
-    def project(self, setting: Setting) -> Projection:
+    def project(self, setting: SliderSetting) -> Projection:
         """Every year, as pupils follow the plan and the tax base answers last year's aid."""
         policy, table, paid = self.policy, self.policy.table, []
         budgets = np.array(policy.scenario.budgets) * setting.budget / policy.scenario.budgets[0]
@@ -119,7 +119,7 @@ class Response:
 
 
 @torch.no_grad()
-def measure_response(comparison: Comparison, policy: FormulaPolicy, effects: Effects) -> Response:
+def fit_surrogate(comparison: Comparison, policy: FormulaPolicy, effects: Effects) -> Surrogate:
     model, seen = comparison.model, []
 
     def watched(observation: Observation) -> Tensor:
@@ -138,7 +138,7 @@ def measure_response(comparison: Comparison, policy: FormulaPolicy, effects: Eff
     names = shown + ["tax_base"] * model.scenario.has_tax_rates
     bends = {name: bend for name in names if name == "quality" or not is_aid}
     unforced = Nudged(comparison, effects, PAYMENT, np.zeros_like(pupils))
-    response = Response(
+    surrogate = Surrogate(
         policy,
         live,
         pupils,
@@ -148,8 +148,8 @@ def measure_response(comparison: Comparison, policy: FormulaPolicy, effects: Eff
         {name: effects.changes[name].central for name in shown},
     )
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # these settings are nobody's plan
-        _measure_errors(comparison, response)
-    return response
+        _measure_errors(comparison, surrogate)
+    return surrogate
 
 
 def _forcing(comparison: Comparison, effects: Effects, chosen: np.ndarray) -> Forcing:
@@ -164,12 +164,12 @@ def _forcing(comparison: Comparison, effects: Effects, chosen: np.ndarray) -> Fo
     return Forcing(chosen, 1 - float(comparison.model.pass_through) if relief is None else relief, slopes)
 
 
-def _measure_errors(comparison: Comparison, response: Response) -> None:
+def _measure_errors(comparison: Comparison, surrogate: Surrogate) -> None:
     """The worst, over both ends of each slider, of the RMS error over pupils against the RMS effect."""
-    parsed, scenario = response.policy.parsed, comparison.model.scenario
-    weights = response.pupils[-1] / response.pupils[-1].sum()
-    plan, today = Setting(parsed.values(), scenario.budgets[0]), sum(scenario.current_funding)
-    response.planned = response.project(plan)
+    parsed, scenario = surrogate.policy.parsed, comparison.model.scenario
+    weights = surrogate.pupils[-1] / surrogate.pupils[-1].sum()
+    plan, today = SliderSetting(parsed.values(), scenario.budgets[0]), sum(scenario.current_funding)
+    surrogate.planned = surrogate.project(plan)
     ends = [
         plan._replace(parameters=plan.parameters | {name: end})
         for name, both in parsed.ranges().items()
@@ -184,23 +184,23 @@ def _measure_errors(comparison: Comparison, response: Response) -> None:
     payable = []
     for setting in ends:
         with contextlib.suppress(InputError):  # the page will say the same of this position
-            payable.append((setting, response.effects(response.project(setting))))
+            payable.append((setting, surrogate.effects(surrogate.project(setting))))
     if parsed.solves:
         reached = [plan.budget, *(setting.budget for setting, _ in payable)]
-        response.budgets = min(reached), max(reached)
-    response.errors = dict.fromkeys(response.exact, 0.0)
+        surrogate.budgets = min(reached), max(reached)
+    surrogate.errors = dict.fromkeys(surrogate.exact, 0.0)
     for (_, guess), full in zip(
-        payable, full_runs(comparison, response.policy, [s for s, _ in payable]), strict=True
+        payable, full_runs(comparison, surrogate.policy, [s for s, _ in payable]), strict=True
     ):
-        for name, exact in response.exact.items() if full else ():
+        for name, exact in surrogate.exact.items() if full else ():
             size = max(weights @ full[name] ** 2, _SMALLEST_EFFECT**2 * weights @ exact**2, 1e-18)
-            response.errors[name] = max(
-                response.errors[name], float(np.sqrt(weights @ (guess[name] - full[name]) ** 2 / size))
+            surrogate.errors[name] = max(
+                surrogate.errors[name], float(np.sqrt(weights @ (guess[name] - full[name]) ** 2 / size))
             )
 
 
 @torch.no_grad()
-def full_runs(comparison: Comparison, policy: FormulaPolicy, settings: list[Setting]) -> list[Arrays]:
+def full_runs(comparison: Comparison, policy: FormulaPolicy, settings: list[SliderSetting]) -> list[Arrays]:
     """The simulator's own effects at each setting. They are empty where the formula cannot be paid."""
     model = comparison.model
     if 0 < len(settings) <= rows_at_once(comparison, len(settings)):

@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 from torchedu.errors import ConvergenceWarning, NumericalError
-from torchedu.policies.feedback import FeedbackLearner
 from torchedu.policies.networks import Schedule, require_finite
+from torchedu.policies.planning.feedback import FeedbackLearner
 from torchedu.policies.settings import PlanSettings
 from torchedu.policies.validation import Validation, is_due
 from torchedu.simulation import memory

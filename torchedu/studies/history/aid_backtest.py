@@ -12,9 +12,9 @@ from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import Observation
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
-from torchedu.studies.aid_history import PastAccounts
-from torchedu.studies.anchoring import solve_anchor
-from torchedu.studies.fit import without_limits
+from torchedu.studies.calibration.anchor import solve_anchor
+from torchedu.studies.calibration.fit import without_limits
+from torchedu.studies.history.accounts import PastAccounts
 
 
 class MoneyForecasts(NamedTuple):

@@ -6,7 +6,7 @@ from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value import GAE
 
 from torchedu.envs.transforms import ControlVariate
-from torchedu.policies.ppo_run import PPORun
+from torchedu.policies.ppo.run import PPORun
 
 
 def learn(ppo: PPORun) -> None:

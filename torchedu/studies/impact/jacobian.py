@@ -14,7 +14,7 @@ from torch import Tensor
 from torchedu.economics.outcome import Outcome
 from torchedu.simulation import memory
 from torchedu.simulation.observation import Observation
-from torchedu.studies.effects import Arrays, Comparison, Effects, changes_between, last_year
+from torchedu.studies.impact.effects import Arrays, Comparison, Effects, changes_between, last_year
 from torchedu.support.batching import take_rows
 
 PAYMENT, LEVY = 0, 1
@@ -23,7 +23,7 @@ _NUDGE = 1e-5  # of spending for a pupil
 _REFINEMENTS = 6  # of the means, which depend on the own slopes that are fitted beside them
 
 
-class Slopes(NamedTuple):
+class Jacobian(NamedTuple):
     """Of the effects, in one kind of money for each pupil."""
 
     means: np.ndarray  # [2, K] the weights of the two means
@@ -48,7 +48,7 @@ class Nudged:
         self._levies = self._tensor(levies)
         self._step = _NUDGE * effects.long_run["spending"].sum() / effects.long_run["pupils"].sum()
 
-    def slopes(self, names: list[str], bends: Arrays, made: np.ndarray) -> Slopes:
+    def slopes(self, names: list[str], bends: Arrays, made: np.ndarray) -> Jacobian:
         """At the plan, which has already `made` a change [K] in this money."""
         pupils = self._pupils[-1].cpu().numpy()
         # No nudge is downwards, as a place may have no money to lose.
@@ -68,7 +68,7 @@ class Nudged:
         probes, gradients = means, self._backward(means) / steepness("school_prices")
         for _ in range(_REFINEMENTS):
             means = gradients - fitted("school_prices")[0] * probes
-        return Slopes(np.linalg.qr(means.T)[0].T, {name: fitted(name) for name in names}, bends)
+        return Jacobian(np.linalg.qr(means.T)[0].T, {name: fitted(name) for name in names}, bends)
 
     def last_levies(self) -> np.ndarray:
         """[K] in an aid region, with nothing raised."""
@@ -82,7 +82,7 @@ class Nudged:
 
         def policy(observation: Observation) -> Tensor:
             year = observation["year"][:, 0].long()
-            # A pool pays for each pupil who comes. Aid is nearly fixed, as a town's rolls hardly respond.
+            # A pool pays for each pupil who comes. Aid is nearly fixed, as enrollment hardly responds.
             counted = self._pupils[year] if model.scenario.is_aid_region else observation["enrollment"]
             money = [self._amounts[year] / self._pupils[year] * counted, self._levies[year]]
             money[self._kind] = money[self._kind] + extra * counted

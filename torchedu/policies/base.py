@@ -16,7 +16,7 @@ from torchedu.simulation.observation import ALL_KEYS, Observation, observation_s
 from torchedu.tasks.definitions import Task
 
 
-class Acting(nn.Module):
+class PolicyModule(nn.Module):
     """A policy whose `act` maps an observation to budget shares [B, K].
 
     Called with a mapping, it gives the shares. TorchRL's `rollout` and `Collector` pass the tensors one by
@@ -51,7 +51,7 @@ class Acting(nn.Module):
     )
 
 
-class Rule(Acting):
+class Rule(PolicyModule):
     """A plain function of the observation."""
 
     def __init__(self, function: Callable[[Observation], Tensor], model: Model) -> None:
@@ -62,7 +62,7 @@ class Rule(Acting):
         return self._function(observation)
 
 
-class OwnPolicy(Acting):
+class OwnPolicy(PolicyModule):
     """A user's function, module or model, played as by `env.rollout`: with `is_init`, and its own keys kept.
 
     It acts in eval mode and without exploring, on its own device and in its own precision. One that was

@@ -21,12 +21,12 @@ from torchedu.economics.blocks import Blocks
 from torchedu.errors import DataWarning, InputError
 from torchedu.formulas.formula import Formula
 from torchedu.policies import run_folders
-from torchedu.policies.acting import Acting, OwnPolicy
+from torchedu.policies.base import OwnPolicy, PolicyModule
 from torchedu.policies.features import features_for
 from torchedu.policies.formula import FormulaPolicy
 from torchedu.policies.networks import ARCHITECTURES, SharedPolicy
-from torchedu.policies.run_folders import CHECKPOINT, DRAFT, FORMULA, MANIFEST, METRICS, SCENARIO, WEIGHTS
 from torchedu.policies.settings import PlanSettings, PPOSettings
+from torchedu.policies.storage.folders import CHECKPOINT, DRAFT, FORMULA, MANIFEST, METRICS, SCENARIO, WEIGHTS
 from torchedu.scenario.loading import load_scenario, save_scenario, scenario_toml
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.actions import require_known
@@ -242,7 +242,7 @@ class Run:
         self._write_manifest()
         (self.folder / CHECKPOINT).unlink(missing_ok=True)
 
-    def policy(self, model: Model, network: nn.Module | None = None) -> Acting:
+    def policy(self, model: Model, network: nn.Module | None = None) -> PolicyModule:
         """The saved policy, for a scenario that may differ from the one that it was made on."""
         if not self.finished:
             command = (
@@ -269,7 +269,7 @@ class Run:
                     self.manifest["settings"].get("memory"),
                 )
                 features = features_for(model, str(kind), task, bool(memory))
-                policy: Acting = SharedPolicy(model, features)
+                policy: PolicyModule = SharedPolicy(model, features)
             else:
                 policy = self._for_one_region(architecture, saved, model)
         try:
@@ -282,7 +282,7 @@ class Run:
             ) from None
         return policy.to(model.device, model.dtype).requires_grad_(False)
 
-    def _for_one_region(self, architecture: str, saved: Scenario, model: Model) -> Acting:
+    def _for_one_region(self, architecture: str, saved: Scenario, model: Model) -> PolicyModule:
         """An untrained policy of a kind that has weights for each school."""
         if architecture not in ARCHITECTURES:
             raise InputError(f"{self.folder / MANIFEST} is damaged: it names no known architecture.")

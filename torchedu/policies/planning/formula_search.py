@@ -16,9 +16,9 @@ from torchedu.economics.metrics import METRICS, Year
 from torchedu.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
 from torchedu.formulas.formula import Formula
 from torchedu.policies.baseline import Baseline
-from torchedu.policies.default_formulas import default_formulas
 from torchedu.policies.formula import FormulaPolicy
-from torchedu.policies.free_plan import free_payments, scheduled
+from torchedu.policies.planning.default_formulas import default_formulas
+from torchedu.policies.planning.free_plan import free_payments, scheduled
 from torchedu.policies.settings import PlanSettings
 from torchedu.scenario.loading import with_total
 from torchedu.simulation import memory

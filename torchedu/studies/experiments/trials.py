@@ -1,4 +1,4 @@
-"""A cell is one policy on one scenario, trained if need be and scored. Finished cells are kept on disk."""
+"""A trial is one policy on one scenario, trained if need be and scored. Finished trials are kept on disk."""
 
 import dataclasses
 import hashlib
@@ -14,9 +14,9 @@ from torchedu.errors import InputError, suggestion
 from torchedu.formulas.formula import NAMED, Formula
 from torchedu.policies.loading import PolicySource
 from torchedu.policies.rules import RULES
-from torchedu.policies.run_folders import MANIFEST
-from torchedu.policies.runs import Run, versions
 from torchedu.policies.settings import PlanSettings, PPOSettings
+from torchedu.policies.storage.folders import MANIFEST
+from torchedu.policies.storage.runs import Run, versions
 from torchedu.policies.training import plan, train
 from torchedu.scenario.loading import load_scenario, scenario_toml
 from torchedu.scenario.schema import Scenario
@@ -33,7 +33,7 @@ Result = dict[str, Any]
 
 @dataclass(frozen=True)
 class Effort:
-    """How much work goes into each cell."""
+    """How much work goes into each trial."""
 
     episodes: int = 100
     steps: int = 200_000  # of PPO
@@ -48,7 +48,7 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class Cell:
+class Trial:
     scenario: Scenario
     policy: str  # a rule, a formula's name or file, or one of LEARNERS
     effort: Effort
@@ -85,30 +85,30 @@ class Cell:
         return self.policy if self.settings is None else self.run_folder(out)
 
 
-def run_cells(
-    cells: Sequence[Cell],
+def run_trials(
+    trials: Sequence[Trial],
     out: Path,
     device: str | torch.device,
     on_progress: Callable[[float], None] | None = None,
 ) -> list[Result]:
-    """Each cell's result. Those not yet in `out` are made, and shared out inside a `process_group`."""
+    """Each trial's result. Those not yet in `out` are made, and shared out inside a `process_group`."""
     unfinished = distributed.on_leader(
-        lambda: list(dict.fromkeys(cell for cell in cells if _read(cell, out) is None))
+        lambda: list(dict.fromkeys(trial for trial in trials if _read(trial, out) is None))
     )
     mine, failure = unfinished[distributed.rank() :: distributed.world_size()], None
     with distributed.alone():
         try:
-            for done, cell in enumerate(mine, 1):
-                write_atomically(cell.result_path(out), json.dumps(_compute(cell, out, device), indent=1))
+            for done, trial in enumerate(mine, 1):
+                write_atomically(trial.result_path(out), json.dumps(_compute(trial, out, device), indent=1))
                 if on_progress:
                     on_progress(done / len(mine))
         except InputError as error:
             failure = error
     if failures := [error for error in distributed.gather(failure) if error]:
         raise failures[0]
-    results = [_read(cell, out) for cell in cells]
+    results = [_read(trial, out) for trial in trials]
     if None in results:
-        raise InputError(f"Some cells are missing from {out}. All processes must share that folder.")
+        raise InputError(f"Some trials are missing from {out}. All processes must share that folder.")
     return [result for result in results if result is not None]
 
 
@@ -117,35 +117,35 @@ def drawn_region(scenario: Scenario, seed: int) -> Scenario:
     return load_scenario(scenario, {**size, "region.seed": seed, "region.capacity": scenario.region.capacity})
 
 
-def _compute(cell: Cell, out: Path, device: str | torch.device) -> Result:
-    folder, settings, effort = cell.run_folder(out), cell.settings, cell.effort
+def _compute(trial: Trial, out: Path, device: str | torch.device) -> Result:
+    folder, settings, effort = trial.run_folder(out), trial.settings, trial.effort
     if isinstance(settings, PPOSettings):
-        train(cell.scenario, folder, settings, device=device, resume=True)
+        train(trial.scenario, folder, settings, device=device, resume=True)
     elif settings is not None and not ((folder / MANIFEST).exists() and Run.open(folder).finished):
-        plan(cell.scenario, folder, settings, device=device, overwrite=True)
+        plan(trial.scenario, folder, settings, device=device, overwrite=True)
 
     def score(scenario: Scenario, episodes: int, seed: int, gain: bool) -> Result:
-        policies = {cell.policy: cell.source(out)}
-        return evaluate(scenario, policies, episodes, seed, device=device, gain=gain).summary()[cell.policy]
+        policies = {trial.policy: trial.source(out)}
+        return evaluate(scenario, policies, episodes, seed, device=device, gain=gain).summary()[trial.policy]
 
     episodes = min(effort.episodes, _EPISODES_PER_REGION)
     regions = [
-        score(drawn_region(cell.scenario, n), episodes, effort.seed + 1 + n, False)
+        score(drawn_region(trial.scenario, n), episodes, effort.seed + 1 + n, False)
         for n in range(effort.regions)
     ]
     return {
         "format_version": FORMAT_VERSION,
-        "policy": cell.policy,
+        "policy": trial.policy,
         "settings": settings and dataclasses.asdict(settings),
-        "metrics": score(cell.scenario, effort.episodes, effort.seed, True),
+        "metrics": score(trial.scenario, effort.episodes, effort.seed, True),
         "regions": {name: [region[name]["mean"] for region in regions] for name in PAPER_METRICS},
     }
 
 
-def _read(cell: Cell, out: Path) -> Result | None:
+def _read(trial: Trial, out: Path) -> Result | None:
     """A missing or damaged result is simply made again."""
     try:
-        result = json.loads(cell.result_path(out).read_bytes())
+        result = json.loads(trial.result_path(out).read_bytes())
     except (OSError, ValueError):
         return None
     return result if isinstance(result, dict) and {"metrics", "regions"} <= result.keys() else None

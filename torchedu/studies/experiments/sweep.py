@@ -9,7 +9,7 @@ import torch
 
 from torchedu.scenario.loading import load_scenario
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.cells import Cell, Effort, run_cells
+from torchedu.studies.experiments.trials import Effort, Trial, run_trials
 
 AVERSION, GAP_PENALTY = "government.inequality_aversion", "government.access_gap_penalty"
 
@@ -28,8 +28,8 @@ def sweep(
 ) -> list[Record]:
     """A tidy record for each setting, policy and metric. A learner is trained anew for each setting."""
     scenarios = [load_scenario(source, {**overrides, **setting}) for setting in settings]
-    cells = [Cell(scenario, policy, effort) for scenario in scenarios for policy in policies]
-    results = run_cells(cells, out, device, on_progress)
+    trials = [Trial(scenario, policy, effort) for scenario in scenarios for policy in policies]
+    results = run_trials(trials, out, device, on_progress)
     return [
         {**setting, "policy": policy, "metric": name, **figures}
         for (setting, policy), result in zip(itertools.product(settings, policies), results, strict=True)

@@ -11,7 +11,7 @@ from torchedu.formulas.formula import Formula
 from torchedu.formulas.payroll import gains_and_losses
 from torchedu.reports.tables import Money, format_amount
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.effects import GROUPS, Effects
+from torchedu.studies.impact.effects import GROUPS, Effects
 
 ASSUMPTIONS = {
     "schools.money_effect": "how much money raises scores",

@@ -14,14 +14,14 @@ from torchedu.scenario import trends
 from torchedu.scenario.aid import doubts_about_money
 from torchedu.scenario.household_types import joint_shares, require_reachable, type_table
 from torchedu.scenario.loading import ScenarioSource, as_scenario, load_scenario
-from torchedu.scenario.readers.understanding import looks_like_sale_values, misfits
+from torchedu.scenario.readers.diagnostics import looks_like_sale_values, misfits
 from torchedu.scenario.schema import Scenario
 from torchedu.scenario.today import describe_today
-from torchedu.simulation.anchoring import UnreachableTarget, todays_steady_state
+from torchedu.simulation.inversion import UnreachableTarget, todays_steady_state
 from torchedu.simulation.model import Model
-from torchedu.studies import fit
-from torchedu.studies.aid_history import levy_answer
-from torchedu.studies.calibration import Calibration
+from torchedu.studies.calibration import fit
+from torchedu.studies.calibration.unanchored import Calibration
+from torchedu.studies.history.accounts import levy_answer
 
 # What the evidence in docs/anchoring.md leaves open.
 RANGES = {
@@ -97,8 +97,8 @@ def _trend_from_history(scenario: Scenario) -> dict[str, Any]:
     if rates is None or not rates[1].any():
         return {}
     said = (
-        f"Rolls change by {rates[0]:+.1%} a year, as the region's lately have. A third of each place's own "
-        "difference is added, and fades. Set region.enrollment_trend = 0 for steady rolls."
+        f"Enrollment changes by {rates[0]:+.1%} a year, as the region's lately has. A third of each place's "
+        "own difference is added, and fades. Set region.enrollment_trend = 0 to hold it steady."
     )
     return {
         "region.enrollment_trend": trends.proposed_trend(*rates),

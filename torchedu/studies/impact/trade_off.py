@@ -13,7 +13,7 @@ from torchedu.policies.formula import FormulaPolicy
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
-from torchedu.studies.effects import Arrays, group_scores
+from torchedu.studies.impact.effects import Arrays, group_scores
 
 NEED_WEIGHT = "need_weight"
 AVERSIONS = (0.0, 0.25, 0.5, 1.0, 2.0)

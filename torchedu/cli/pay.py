@@ -12,8 +12,8 @@ from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
 from torchedu.formulas.payroll import Payroll, gains_and_losses
 from torchedu.reports.groups import Groups
-from torchedu.reports.tables import Money, Table
-from torchedu.studies.paying import pay_on, payees_for, todays_amounts
+from torchedu.reports.tables import Money, TextTable
+from torchedu.studies.payments import pay_on, payees_for, todays_amounts
 from torchedu.support.files import write_csv
 
 _LARGEST_CHANGES = 5  # of each sign
@@ -96,7 +96,7 @@ def _compare(payroll: Payroll, before: np.ndarray, label: str, money: Money) -> 
     ]
     if rows:
         say()
-        show(Table(["Largest changes", "Before", "Amount", "Change", ""], rows))
+        show(TextTable(["Largest changes", "Before", "Amount", "Change", ""], rows))
 
 
 def _write(
@@ -114,7 +114,7 @@ def _write(
     )
     if out is None:
         say()
-        show(Table(["name", *columns], [list(map(str, row)) for row in rows]))
+        show(TextTable(["name", *columns], [list(map(str, row)) for row in rows]))
         return
     if out.suffix.lower() == ".csv":
         write_csv(out, [["name", *columns], *rows])

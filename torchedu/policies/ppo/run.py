@@ -19,13 +19,13 @@ from torchedu.envs.dynamics import Dynamics
 from torchedu.envs.episodes import Episodes
 from torchedu.envs.transforms import ControlVariate
 from torchedu.errors import InputError, NumericalError
-from torchedu.policies.acting import OwnPolicy
+from torchedu.policies.base import OwnPolicy
 from torchedu.policies.features import features_for
-from torchedu.policies.ppo_networks import Learner
-from torchedu.policies.recognition import as_shared
-from torchedu.policies.run_folders import CHECKPOINT, sole_writer
-from torchedu.policies.runs import EARLIER_PPO, Run
+from torchedu.policies.ppo.actor_critic import Learner
+from torchedu.policies.ppo.recognition import as_shared
 from torchedu.policies.settings import PPOSettings
+from torchedu.policies.storage.folders import CHECKPOINT, sole_writer
+from torchedu.policies.storage.runs import EARLIER_PPO, Run
 from torchedu.policies.validation import Validation, is_due
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.simulation import memory

@@ -18,7 +18,7 @@ from torchedu.support.derivatives import is_tracked, is_transformed
 from torchedu.support.devices import at_full_precision
 
 
-def settle(market: Market, solution: Solution, order: int) -> tuple[Tensor, Tensor]:
+def prices_and_destinations(market: Market, solution: Solution, order: int) -> tuple[Tensor, Tensor]:
     """The prices [B, M] and the table's destinations [B, M, G], with `order` right derivatives."""
     tensors = tensors_in(market)
     if torch.compiler.is_compiling() or not is_tracked(market) or is_transformed(tensors):

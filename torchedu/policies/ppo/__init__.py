@@ -1,0 +1,1 @@
+"""PPO: its loop, its actor and critic, and the run around them."""

@@ -1,0 +1,1 @@
+"""Fitting the model to a real region, with an anchor or without."""

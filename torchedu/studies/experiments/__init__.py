@@ -1,0 +1,1 @@
+"""Grids of policies and scenarios, whose finished trials are kept on disk."""

@@ -1,0 +1,1 @@
+"""Tests of the model against a region's own past."""

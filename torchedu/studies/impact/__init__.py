@@ -1,0 +1,1 @@
+"""What a policy changes in a real region: its effects, their derivatives and its yardsticks."""
