@@ -168,9 +168,8 @@ def _scale(scores: Candidate) -> str:
         or top == 1
         or (top == 100 and scores.says(f"{PERCENT}|pass|proficien|meeting"))
     )
-    return (
-        f"quality_scale = [0, {top}]"
-        + "  # CHECK: if the score is no pass rate, set schools.money_effect" * (not is_rate)
+    return f"quality_scale = [0, {top}]" + (
+        "  # CHECK: if the score is no pass rate, set schools.money_effect" if not is_rate else ""
     )
 
 

@@ -84,7 +84,7 @@ def run_plan(arguments: Namespace) -> None:
         say(f"\nFormula: {folder / FORMULA}")
         if (folder / NEAREST).exists():
             say(f"The formula nearest to today's funding: {folder / NEAREST}")
-    workbook = f" and {WORKBOOK}" * scenario.anchored
+    workbook = f" and {WORKBOOK}" if scenario.anchored else ""
     say(f"Budget by school: {folder / BUDGET}{workbook}\nReport: {folder / REPORT}")
 
 

@@ -44,7 +44,7 @@ class Findings(NamedTuple):
 
 def run_report(arguments: Namespace) -> None:
     runs = [Run.open(source) for source in arguments.policy if (Path(source) / MANIFEST).is_file()]
-    if runs and arguments.scenario == "paper":  # the default, which no report can be on
+    if runs and arguments.scenario == "paper":  # --scenario was not given, as `paper` is not anchored
         arguments.scenario = runs[0].scenario()
     scenario, folder = options.scenario(arguments), arguments.out
     if not scenario.anchored:

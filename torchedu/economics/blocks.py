@@ -45,8 +45,8 @@ class Blocks:
         for name, function in (*self._replaced().items(), *self.metrics.items()):
             if not callable(function):
                 raise InputError(f"The block '{name}' should be a function (got {function!r:.60}).")
-        for name in self.metrics.keys() & RESERVED_NAMES:
-            raise InputError(f"There is already a metric called '{name}'. Give yours another name.")
+        if taken := sorted(self.metrics.keys() & RESERVED_NAMES):
+            raise InputError(f"There is already a metric called '{taken[0]}'. Give yours another name.")
 
     def _replaced(self) -> dict[str, Any]:
         return {name: block for name, block in vars(self).items() if name != "metrics" and block is not None}

@@ -42,7 +42,7 @@ def _homes_response(steady: SteadyState, arrive: Tensor, move: Tensor, stay: Ten
     sizes, (share, scale), came = steady.sizes, steady.choice, steady.came
     entrants = steady.settled + steady.left - came
     seekers, stays = entrants * scale, 1 - (1 - share) * scale
-    # Homes for each unit of the cohort that settles, and how many more than for one that leaves.
+    # The homes that a settled cohort occupies over its life, and the part of those after school entry.
     settled, kept = sizes.pupils + sizes.past_school, sizes.pupils + sizes.past_school - sizes.entrants
     of_arrivals = entrants * (sizes.preschool + sizes.entrants + kept * stays)
     arrival_share, squared = entrants / entrants.sum(1, keepdim=True).clamp_min(1e-300), seekers * scale

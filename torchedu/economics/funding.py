@@ -59,5 +59,5 @@ def fit_within(shares: Tensor, least: Tensor, most: Tensor, weight: Tensor) -> T
         free.any(-1, keepdim=True), moving.sum(-1, keepdim=True), 1
     )
     fitted = start + moving * gap
-    # Rounding must not cross a limit, and must not cost the gradient either.
+    # Clamp away rounding errors, but keep the gradient of the unclamped shares.
     return fitted.detach().clamp(least.detach(), most.detach()) + (fitted - fitted.detach())

@@ -121,7 +121,8 @@ def _pooled_quality(
     # Trends differ by school, so pupils who moved would change the total. They are counted before the trend.
     counted = now.pupils if trend is None else now.pupils / trend
     first, total = last.first_enrollment, counted.sum(1, keepdim=True)
-    # Frozen peers belong to schools, so weighting them by today's pupils would let sorting in.
+    # Without peer feedback, peers are fixed by school. Weighting those by this year's pupils would make the
+    # control variate depend on the action, so the first year's are used.
     weights = first / first.sum(1, keepdim=True)
     peers = _mean(now.peers, counted / total if p.scenario.schools.peer_feedback else weights)
     pupils = weights * total

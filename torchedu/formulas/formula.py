@@ -25,7 +25,7 @@ from torchedu.tables.text import read_toml_text
 
 FORMAT_VERSION = 3  # which only adds to 2
 MAX_BYTES = 200_000
-SHIPPED = ("california", "connecticut", "england")  # these names come before a run folder's
+SHIPPED = ("california", "connecticut", "england")  # a run folder of the same name does not hide these
 NAMED = (*SHIPPED, "adequacy-gap", "by-level", "foundation", "today")
 
 

@@ -124,7 +124,9 @@ class _Binder(NamedTuple):
         cells = self.cells(name, where)
         for place, cell in zip(self.inputs.places, cells, strict=True):
             if isinstance(cell, str):
-                advice = ' If it is one, set files.decimal to "." or ",".' * any(map(str.isdigit, cell))
+                advice = (
+                    ' If it is one, set files.decimal to "." or ",".' if any(map(str.isdigit, cell)) else ""
+                )
                 raise InputError(
                     f"{where} uses the column '{name}' as a number, but for '{place}' it has "
                     f"'{cell:.60}'.{advice}"

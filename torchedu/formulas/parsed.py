@@ -34,7 +34,7 @@ class ParsedFormula:
 
     parameters: dict[str, Parameter]
     steps: dict[str, Node]
-    sources: dict[str, str]  # each step as it was written, but for the sides
+    sources: dict[str, str]  # each step's text; the sides of conditions have none
     conditions: dict[str, str]  # a parameter, and the equation that sets it as that was written
     solves: str | None
     prorates: str | None

@@ -69,8 +69,8 @@ class _Parser:
             tree = ast.parse(self.source, mode="eval").body
         except SyntaxError as error:
             cause = "it is empty" if not self.source else error.msg.split(". ")[0].rstrip(".?")
-            advice = " Compare with ==." * bool(
-                re.search(r"(?<![=<>!])=(?!=)", re.sub(r"by *=", "", unquoted))
+            advice = (
+                " Compare with ==." if re.search(r"(?<![=<>!])=(?!=)", re.sub(r"by *=", "", unquoted)) else ""
             )
             self.refuse_at((error.offset or len(self.source)) - 1, f"this cannot be read ({cause}).{advice}")
         except (ValueError, RecursionError, MemoryError):

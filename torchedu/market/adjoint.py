@@ -1,4 +1,4 @@
-"""Where a table of choosers settles at the equilibrium, with a quick first derivative.
+"""Equilibrium prices and destinations for a table of choosers, with a hand-written backward pass.
 
 `differentiable_prices` is right in every mode, but a gradient through it goes three times through demand.
 Nearly every gradient is a plain backward pass, and for that the chain rule is written out here, once. Any
@@ -35,7 +35,7 @@ def _in_every_mode(market: Market, solution: Solution, order: int) -> tuple[Tens
 
 
 class _Found:
-    """Values that the function below only passes on. PyTorch would take a tuple apart."""
+    """The solved market, wrapped so that autograd does not take its tensors for inputs."""
 
     def __init__(self, solution: Solution, choices: Choices, destinations: Tensor, order: int) -> None:
         self.solution, self.choices, self.destinations, self.order = solution, choices, destinations, order

@@ -58,7 +58,7 @@ class ChooserList(NamedTuple):
 
     def respond(self, prices: Tensor) -> DemandAtPrices:
         odds, total, log_total = _exponentiate(self.priced(prices))
-        # With the weights split between its factors the product is a Gram matrix, which is faster.
+        # Scaling by the root of the weights makes the Hessian's product symmetric, which is faster.
         root = (self.weight * self.slope).sqrt()
         scaled = odds.mul_((root / total)[:, None])
         cross = (scaled @ scaled.mT)[:, :-1]

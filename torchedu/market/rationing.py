@@ -27,7 +27,7 @@ def sorted_order(values: Tensor) -> Tensor:
     """The stable argsort of each row of `values` [B, N], which lie in [0, 2**37)."""
     if not reads_are_free(values):
         return values.argsort(dim=1, stable=True)
-    # NumPy's vectorised sort is several times faster on a CPU. The column rides in the low bits.
+    # NumPy's vectorised sort is several times faster on a CPU. Each index is packed into the low bits.
     packed = torch.arange(values.shape[1], device=values.device).add(values, alpha=2**25)
     packed.numpy().sort(axis=1)
     return packed.bitwise_and_(2**25 - 1)

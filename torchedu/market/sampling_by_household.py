@@ -32,7 +32,7 @@ class ListedApplicants(NamedTuple):
         value = self.logit.gather(2, self.column.gather(1, queue)[:, None].expand(-1, options, -1)).add_(
             shock
         )
-        # Taking no vacancy is the last resort of an in-migrant, and the first choice of padding.
+        # The last option takes no vacancy. In-migrants pick it only if all are gone, and padding always.
         value[:, -1] = torch.where(waiting, value[:, -1].clamp_min(UNAVAILABLE / 2), -UNAVAILABLE)
 
         supply = pad(vacancies, (0, 1), value=width).to(value.dtype)[:, :, None]
@@ -43,9 +43,9 @@ class ListedApplicants(NamedTuple):
 
 
 class _Round(NamedTuple):
-    value: Tensor  # [B, M + 1, R] with the options that earlier turns use up struck out
+    value: Tensor  # [B, M + 1, R] utilities, with an option ruled out once earlier turns have filled it
     choice: Tensor  # [B, R]
-    conflicts: Tensor  # [B] how many choices were struck out in the last round
+    conflicts: Tensor  # [B] how many applicants lost their choice in the last round
 
 
 def _claim(supply: Tensor, state: _Round) -> _Round:

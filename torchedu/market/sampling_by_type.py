@@ -1,4 +1,4 @@
-"""Draws for a large cohort, whose members share their group's logits. Nothing is applicants x communities."""
+"""Draws for a large cohort, whose members share their group's logits, so that none is stored for each."""
 
 import math
 from typing import NamedTuple
@@ -74,9 +74,10 @@ def _claim(queue: _Queue, state: _Round) -> _Round:
 
 
 def _draw_available(applicants: TabledApplicants, turn: Tensor, state: _Round) -> Tensor:
-    """With communities in the order in which they last, what is left to anyone is a leading run.
+    """Each applicant's draw among the communities that still have a home at its turn.
 
-    One running sum therefore serves a whole group.
+    Communities are sorted by the turn at which they fill, latest first. Those open to any applicant are then
+    the first few, so one running sum of odds serves a whole group.
     """
     move, group, cutoff = applicants.move, applicants.group, state.cutoff
     uniform = uniforms(split_key(state.key, 1), turn, 2, move.dtype)

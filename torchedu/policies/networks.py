@@ -35,7 +35,7 @@ class SchoolNetwork(nn.Module):
         output = self.head(hidden)[..., 0]
         if self.bound == math.inf:
             return output
-        # Nothing holds the mean in place, so it would drift to the bound and take every school with it.
+        # Shares ignore a common tilt, so the mean is removed, or it would drift to the bound.
         return self.bound * ((output - output.mean(-1, keepdim=True)) / self.bound).tanh()
 
 

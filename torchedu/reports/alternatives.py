@@ -42,7 +42,7 @@ def need_trade_off(model: Model, policy: FormulaPolicy | None, effects: Effects)
         worth = "only the weakest" if aversion > 10 else f"{np.exp(aversion * ratio):,.1f} times"
         rows.append(
             [
-                f"{aversion:g}" + " (this plan's)" * (aversion == own),
+                f"{aversion:g}" + (" (this plan's)" if aversion == own else ""),
                 worth,
                 shown,
                 *map(points.change, changes),

@@ -89,12 +89,12 @@ def write_workbook(
         for number, (option, columns) in enumerate(budgets.items(), 1):
             header = [words.places(scenario)[:-1].capitalize(), *(column.title for column in columns)]
             notes = (
-                {"Note": ["Its score is filled from need." * (name in unscored) for name in names]}
+                {"Note": [("Its score is filled from need." if name in unscored else "") for name in names]}
                 if unscored
                 else {}
             )
             notes |= {"Option": [option] * len(names)} if len(budgets) > 1 else {}
-            sheet = add_sheet(book, "Budget" + f" {number}" * (number > 1), [*header, *notes], names)
+            sheet = add_sheet(book, "Budget" + (f" {number}" if number > 1 else ""), [*header, *notes], names)
             for at, column in enumerate(columns, 1):
                 amount = "#,##0" if np.abs(column.values).max() >= 1000 else "0.00"
                 style = book.add_format(

@@ -85,7 +85,9 @@ def beyond_the_evidence(scenario: Scenario, prices: np.ndarray) -> str:
     return (
         f" {BEYOND}The change in prices passes {LARGEST_PRICE_CHANGE:.0%} in {listed(names)}, which is "
         "beyond the evidence: in the model, no homes are built."
-    ) * bool(names)
+        if names
+        else ""
+    )
 
 
 def gainers_and_losers(effects: Effects) -> tuple[np.ndarray, np.ndarray]:

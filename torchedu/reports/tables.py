@@ -83,7 +83,7 @@ class Money(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
         currency = scenario.region.currency
-        return cls("$" * scenario.is_aid_region if currency is None else currency)
+        return cls(("$" if scenario.is_aid_region else "") if currency is None else currency)
 
     def exact(self, value: float, signed: bool = False) -> str:
         """To the whole unit."""
@@ -110,7 +110,7 @@ class Money(NamedTuple):
         ]
 
     def _signed(self, value: float, digits: str, signed: bool) -> str:
-        return ("" if digits == "0" else "-" if value < 0 else "+" * signed) + self.sign + digits
+        return ("" if digits == "0" else "-" if value < 0 else ("+" if signed else "")) + self.sign + digits
 
 
 def results_table(evaluation: Evaluation) -> TextTable:

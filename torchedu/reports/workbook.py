@@ -113,7 +113,7 @@ class _LiveFormula:
         if name in self.defined:
             return self.defined[name]
         sheet, column = self.homes[name]
-        return f"{sheet}!" * (sheet != seen_from) + column + _ROW
+        return (f"{sheet}!" if sheet != seen_from else "") + column + _ROW
 
     def range(self, name: str) -> str:
         sheet, column = self.homes[name]

@@ -50,7 +50,8 @@ def check_aid(region: Region) -> None:
                 f"The column `{name}` has a gap for {listed(names[gaps].tolist())}. Fill it, or list the "
                 "place in region.exclude."
             )
-    for at in np.flatnonzero(base == 0):
+    if (base == 0).any():
+        at = base.argmin()
         raise InputError(
             f"'{names[at]}' has a tax base of 0, so it cannot raise its levy of {levy[at]:,.0f}. Mend that, "
             "or list it in region.exclude."

@@ -51,10 +51,14 @@ def check_funding_limits(scenario: Scenario) -> None:
             )
     if cut is not None:
         earlier = np.r_[sum(scenario.current_funding), budgets[:-1]]
-        for year in np.flatnonzero(budgets < (1 - cut) * earlier * (1 - 1e-9)).tolist():
+        if (too_low := budgets < (1 - cut) * earlier * (1 - 1e-9)).any():
+            year = int(too_low.argmax())
             raise FundingRuleError(
                 f"government.max_yearly_cut ({cut:g}) cannot hold: the whole budget falls from "
                 f"{earlier[year]:,.6g} to {budgets[year]:,.6g} in year {year}."
-                + " Today's total includes the schools without a zone."
-                * (year == 0 and bool(region.schools_without_zone))
+                + (
+                    " Today's total includes the schools without a zone."
+                    if year == 0 and bool(region.schools_without_zone)
+                    else ""
+                )
             )

@@ -69,5 +69,7 @@ def _fault_of(shares: Tensor) -> str:
         return "holds NaN or infinity"
     if shares.min() < 0:
         return f"gives school {int(shares.argmin())} a negative share, {float(shares.min()):.4g}"
-    coarse = f", as {shares.dtype} is too coarse: normalise it in float32" * (shares.dtype.itemsize < 4)
+    coarse = (
+        f", as {shares.dtype} is too coarse: normalise it in float32" if shares.dtype.itemsize < 4 else ""
+    )
     return f"sums to {float(shares.double().sum()):.6g}{coarse}"

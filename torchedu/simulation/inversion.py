@@ -177,7 +177,7 @@ def _accelerated(step: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, T
         if not (size > _TOLERANCE).any():
             break
         moves[:, iteration % _MEMORY], changes[:, iteration % _MEMORY] = x - last_x, current - last_step
-        # Mixing assumes that the step is linear, so a row forgets its past when far off or when it slips.
+        # Anderson mixing assumes linearity, so a row drops its history if its error is large or has grown.
         trusted = ((size < 0.5) & (size < 2 * last_size))[..., None]
         moves, changes = moves * trusted, changes * trusted
         gram = changes @ changes.mT

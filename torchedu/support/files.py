@@ -39,7 +39,9 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
-        advice = " If another program has it open, close it there." * isinstance(error, PermissionError)
+        advice = (
+            " If another program has it open, close it there." if isinstance(error, PermissionError) else ""
+        )
         raise InputError(f"Cannot write {path}: {error.strerror}.{advice}") from error
 
 

@@ -245,7 +245,11 @@ class Chooser:
                 is_part = is_part and not (role == "quality" and column.says(r"grade|\bgr? ?\d"))
                 is_earlier = 0 < _year_in(column) < latest or (role != "aid" and column.says(_EARLIER))
                 is_sparse = len(column.numbers) < len(column.values) / 2
-                doubt = doubt or "it may cover only a part" * is_part or "most of it is empty" * is_sparse
+                doubt = (
+                    doubt
+                    or ("it may cover only a part" if is_part else "")
+                    or ("most of it is empty" if is_sparse else "")
+                )
                 points -= 1.5 * bool(doubt) + 1.5 * is_part + 2.5 * is_earlier
                 points -= 2.5 * (role == "enrollment" and column.says(_WEIGHTED))
                 points += 0.5 * column.says(r"\b(total|all|overall)\b") - len(column.words) / 1000
@@ -293,7 +297,9 @@ class Chooser:
             if len({(names[i].casefold(), years[i], codes[i]) for i in places}) == len(places):
                 self.titles["name"] = [self.chosen["name"].title, column.title]
                 twins = Counter(name for name, _ in set(zip(map(str.casefold, names), codes, strict=True)))
-                is_shared = len(set(codes)) <= 2 * max(twins.values())  # as a subgroup is, and no code
+                is_shared = len(set(codes)) <= 2 * max(
+                    twins.values()
+                )  # few values, as with subgroups of pupils
                 if is_shared and sum(count > 1 for count in twins.values()) > len(twins) / 2:
                     column.table.note(
                         f"most names have several rows, which {_examples(column)} tells apart. Each row is "

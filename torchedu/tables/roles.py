@@ -91,8 +91,8 @@ def is_total(
         size = np.log(pupils.values[both])
         slope = np.polyfit(size, np.log(column.values[both]), 1)[0] if size.std() > 0.3 else np.nan
     if says_each:
-        return False, "its header says for each pupil, but it grows with the pupils like a total" * bool(
-            slope > 0.8
+        return False, (
+            "its header says for each pupil, but it grows with the pupils like a total" if slope > 0.8 else ""
         )
     is_large = bool(np.median(column.numbers) > 2e5)
     if np.isnan(slope) or (slope > 0.5) == is_large:
@@ -102,7 +102,9 @@ def is_total(
         each = ratios(spending, pupils) if is_total(spending, pupils)[0] else spending.numbers
         if np.median(column.numbers) > 300 * np.median(each):
             return True, ""
-    return bool(slope > 0.5), "it is as large as a total, though it does not grow with the pupils" * is_large
+    return bool(slope > 0.5), (
+        "it is as large as a total, though it does not grow with the pupils" if is_large else ""
+    )
 
 
 def is_share(column: Candidate, pupils: Candidate | None) -> bool:
@@ -127,7 +129,7 @@ def _price(column: Candidate, chosen: Mapping[str, Candidate]) -> str | None:
         return None  # a sum over the place, such as its tax base
     if np.median(column.numbers) > 5e6:
         return "its values are so large that they may be totals"
-    return "its values are so small that they may be thousands" * bool(np.median(column.numbers) < 1000)
+    return "its values are so small that they may be thousands" if np.median(column.numbers) < 1000 else ""
 
 
 def _pupils(column: Candidate, chosen: Mapping[str, Candidate]) -> str | None:
@@ -138,8 +140,10 @@ def _pupils(column: Candidate, chosen: Mapping[str, Candidate]) -> str | None:
     if column.numbers.max() <= 100:
         return "no value is above 100, so it may be a percentage"
     low, high = np.quantile(column.numbers, [0.1, 0.9])
-    return "its values vary too little for counts of pupils" * bool(
-        len(column.numbers) >= 8 and high < 1.3 * low
+    return (
+        "its values vary too little for counts of pupils"
+        if len(column.numbers) >= 8 and high < 1.3 * low
+        else ""
     )
 
 

@@ -67,8 +67,8 @@ class Table:
 
     def lacks(self, title: str) -> None:
         top, headers = self.header.row + 1, self.header.listed()
-        shown = ", ".join(f"'{name}'" for name in headers[:_MOST_HEADERS]) + ", ..." * (
-            len(headers) > _MOST_HEADERS
+        shown = ", ".join(f"'{name}'" for name in headers[:_MOST_HEADERS]) + (
+            ", ..." if len(headers) > _MOST_HEADERS else ""
         )
         message = f"there is no column '{title}'; the headers are {shown}.{suggestion(title, self.unused())}"
         self.problems.append((top, f"{self.path}, row {top}: {message}"))

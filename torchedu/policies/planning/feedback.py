@@ -112,7 +112,7 @@ class FeedbackLearner:
         ends = finished | torch.tensor(chance, device=model.device)
         self._state = choose_rows(ends, self._new_episodes(), map_tensors(Tensor.detach, state))
 
-        # The window hides what its last decisions lead to, unless the episode ends with it.
+        # The last years of a window miss most of their effects, unless the episode ends there too.
         kept = running & (finished | (ahead < years - years // 4))
         return torch.stack(features).detach()[kept], torch.stack(tilts).detach()[kept], gradient[kept]
 

@@ -245,7 +245,7 @@ class _Search:
             gain, slope = self._gain(x)
             return min((first - gain) / unit, 10.0), -slope / unit
 
-        # There is no use in climbing the last thousandth if the plan then gives up a hundredth.
+        # A loose tolerance will do where the plan then gives up 1% of the gain to stay near its start.
         enough = 1e-3 if self._stays_near_start else 5e-5
         limits = {
             "maxiter": self.iterations,
@@ -358,7 +358,9 @@ def spread_of_draws(model: Model, most: int) -> list[State]:
     memory.require_memory(model, needed, "A gradient through this scenario")
     if not model.scenario.draws_parameters:
         return [simulator.reset(1)]
-    if most == 1 and not model.scenario.region.redraw:  # the centre stands for a pair, to first order
+    if (
+        most == 1 and not model.scenario.region.redraw
+    ):  # to first order, the middle gives a mirrored pair's mean
         return [simulator.reset_at([[0.5] * len(ranges)])]
     count = max(memory.rows_within(1e9, needed, min(most, _MOST_DRAWS)) // 2, 1) * 2
     chunks = torch.arange(count).split(memory.rows_within(5e8, needed, count))

@@ -122,7 +122,7 @@ class PPORun:
         """
         model, settings, origin = self.model, self.settings, None
         if settings.school_rewards and model.task is None:
-            # A school at a limit earns nothing by its tilt but is still charged for it, so it would sink.
+            # At a binding limit, asking for more gains a school nothing, so its tilt would fall for ever.
             model = model.without_limits()
         simulator = task_simulator(model, settings.simulator == "relaxed")
         if settings.simulator == "relaxed" and model.scenario.anchored and model.task is None:

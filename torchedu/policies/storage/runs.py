@@ -38,7 +38,8 @@ from torchedu.tasks.definitions import Task, get_task
 FORMAT_VERSION = 4
 # The settings that PPO had no choice of before format 4.
 EARLIER_PPO = {"simulator": "sampled", "school_rewards": False}
-# PPO reads none of these, but for the last in an anchored region. An earlier release stored others.
+# Keys that may differ when a run is resumed, as releases have stored different values for them.
+# PPO reads only the last, and only in an anchored region.
 _UNREAD = (
     *(f"region.{key}" for key in ("table", "currency", "unscored", "excluded")),
     "households.capitalisation",

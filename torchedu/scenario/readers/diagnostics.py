@@ -33,7 +33,7 @@ def log_summary(region: Region) -> None:
         column = with_gaps(values, 0)
         if not np.isnan(column).all():
             style = ".1%" if name == "need" else ",.0f" if np.nanmax(column) > 999 else ".4g"
-            gaps = f" ({np.isnan(column).sum():,} missing)" * bool(np.isnan(column).any())
+            gaps = f" ({np.isnan(column).sum():,} missing)" if np.isnan(column).any() else ""
             ranges.append(f"{name} {np.nanmin(column):{style}} to {np.nanmax(column):{style}}{gaps}")
     logger.info("Ranges: %s.", "; ".join(ranges))
 

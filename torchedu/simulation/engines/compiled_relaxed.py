@@ -19,7 +19,7 @@ from torchedu.simulation.state import Engine, State
 from torchedu.simulation.year import year
 from torchedu.support.batching import map_tensors, tensors_in
 
-# An operator can take an engine only by a number.
+# A custom operator cannot take a Python object, so it is given the engine's number.
 _ENGINES = weakref.WeakValueDictionary[int, RelaxedEngine]()
 _year = torch.compile(year, fullgraph=True, dynamic=False)
 

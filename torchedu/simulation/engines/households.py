@@ -90,7 +90,7 @@ def todays_households(p: Parameters, samplers: Samplers, steady: SteadyState, ke
     counts = torch.stack([preschool, pupils, others - preschool], 1)
     running = (masses * (counts / masses.sum(3))[..., None]).flatten(1).cumsum(1)
 
-    # Slot i takes a point between i and i + 1 of the running mass, which keeps every count and mix.
+    # Stratified sampling: slot i draws from i to i + 1 of the cumulative mass, so every count is exact.
     slots = torch.arange(slot_count(p) + 1, device=key.device).expand(len(key), -1)
     uniform = uniforms(key, slots, 4, torch.float32)
     cell = torch.searchsorted(running, uniform[0].double().clamp_(1e-4, 1 - 1e-4).add_(slots), out_int32=True)

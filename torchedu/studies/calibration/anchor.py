@@ -151,7 +151,8 @@ def _require_anchorable(scenario: Scenario) -> None:
         ),
     }
     for cause, faulty in faults.items():
-        for community in np.flatnonzero(faulty):
+        if faulty.any():
+            community = faulty.argmax()
             school = region.school_names[region.district[community]]
             raise InputError(f"'{region.community_names[community]}' (school '{school}') {cause}.")
 
@@ -184,7 +185,7 @@ def _first_guess(scenario: Scenario) -> Scenario:
             if given
             else 100 * float(np.sum(np.array(scenario.region.enrollment)))
         )
-    # Setting a key ends its range, and these are only starting values.
+    # Setting a key would drop its range, so the ranges are given again.
     guess = load_scenario(scenario, changes | {"uncertainty": scenario.uncertainty})
     table = type_table(guess)
     require_reachable(guess, np.array(table.income)[joint_shares(table).sum((1, 2)) > 0], today.income)
@@ -217,9 +218,9 @@ def with_ranges(
     if _COST_RANGE[0] <= given.value(_COST) <= _COST_RANGE[1] and not given.anchored:
         ranges[_COST] = _COST_RANGE
     usual[_COST] = _COST_RANGE
-    for key in set(kept) & given.uncertainty.keys():
+    if idle := sorted(set(kept) & given.uncertainty.keys()):
         raise InputError(
-            f"uncertainty: '{key}' has no effect, as the key that it would be solved for is set."
+            f"uncertainty: '{idle[0]}' has no effect, as the key that it would be solved for is set."
         )
     model, (rise, share) = Model.build(anchored, device, torch.float64).coarsened(), _SOLVED_FOR.values()
     for attempts_left in range(_MOST_NARROWINGS, -1, -1):
@@ -291,7 +292,7 @@ def _cautions(given: Scenario) -> list[str]:
             cautions.append(
                 f"households.{name} is kept as set. Leave it out, and it is solved for {_SOLVED_FOR[name]}."
             )
-    # Homes are derived, but a table that has far fewer says that a school's pupils do not live in its zone.
+    # The anchor sets the homes itself. If the table gives fewer homes than pupils, some live elsewhere.
     homes = np.bincount(region.district, region.capacity, len(region.quality))
     crowded = (homes > 0) & (np.array(region.enrollment) > homes)
     if crowded.any():

@@ -233,7 +233,7 @@ def _corners(keys: int) -> np.ndarray:
         return np.array(list(itertools.product((0.0, 1.0), repeat=keys)))
     from scipy.linalg import hadamard
 
-    # With its mirror image, this tells each key's own effect from that of any pair of keys.
+    # A folded-over Hadamard design, in which no key's effect is confounded with that of a pair of keys.
     half = hadamard(2 ** (keys - 1).bit_length())[:, :keys]
     return (np.vstack([half, -half]) + 1) / 2
 

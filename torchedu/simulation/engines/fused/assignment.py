@@ -13,7 +13,7 @@ from torchedu.simulation.engines.fused.draws import (
 from torchedu.simulation.engines.fused.jit import jitted
 from torchedu.simulation.engines.fused.market import SMALLEST_ODDS, ChooserArrays, Priced
 
-TICKET_SPAN = 2**25  # a ticket is a lottery number times this, plus its applicant
+TICKET_SPAN = 2**25  # a ticket packs a lottery number and an applicant: number x this + applicant
 
 
 @jitted
@@ -43,7 +43,7 @@ def assign(
 def _first_choices(
     choosers: ChooserArrays, priced: Priced, cell: np.ndarray, slots: np.ndarray, key: int
 ) -> np.ndarray:
-    """A listed draw is one number against the moves and staying; a tabled one has a second for staying."""
+    """Each applicant's logit draw. A listed one takes one number, and a tabled one another to stay."""
     odds, total, listed = priced.odds, priced.total, choosers.listed
     communities, everyone, running = len(odds) - 1, len(slots), odds.copy()
     for m in range(1, communities):
@@ -74,7 +74,7 @@ def _stays(chosen: int, home: int, total: float, other_odds_of_staying: float, d
 def _ration(
     choice: np.ndarray, slots: np.ndarray, left: np.ndarray, lottery_key: int, order_key: int
 ) -> np.ndarray:
-    """Each overfull community turns away its highest lottery numbers. Returns those, in their turns."""
+    """Each overfull community turns away its highest lottery numbers. Returns those, in random order."""
     claims = np.zeros(len(left), np.int64)
     for chosen in choice:
         claims[chosen] += 1
@@ -86,7 +86,7 @@ def _ration(
     for m in range(len(left)):
         held, excess = tickets[ends[m] - claims[m] : ends[m]], claims[m] - left[m]
         left[m] = max(-excess, 0)
-        if excess > 64:
+        if excess > 64:  # for a few, finding each highest ticket in turn is quicker than sorting
             held.sort()
         for taken in range(excess):
             last = worst = len(held) - 1 - taken
@@ -113,6 +113,7 @@ def _redraw_listed(
     key: int,
     choice: np.ndarray,
 ) -> bool:
+    """Each displaced applicant in turn draws among the homes that are left. False if the odds underflow."""
     communities = len(left) - 1
     for turn, i in enumerate(queue):
         group, home = choosers.group[cell[i]], choosers.home[cell[i]]
@@ -121,7 +122,7 @@ def _redraw_listed(
             if left[m] > 0 and m != home:
                 odds = priced.odds[m, group] if m < communities else priced.stay[cell[i]]
                 draw = uniform(key, turn * (communities + 1) + m) + 2.0**-26
-                # The wait is at least 1 - draw, which mostly spares the logarithm.
+                # An exponential race, bounded by -log u >= 1 - u, so most options need no logarithm.
                 if odds > best * (1 - draw):
                     wait = -np.log(draw)
                     if odds > best * wait:

@@ -37,6 +37,7 @@ def draw_aliases(
         drawn[i], fraction[i] = np.int32(position), position - np.floor(position)
     for i in range(len(ids)):
         row, column = rows[i], drawn[i]
+        # The column's alias if the fraction passes `keep`, chosen by a mask and not by a branch.
         drawn[i] += (alias[row, column] - column) & -np.int64(fraction[i] >= keep[row, column])
     return drawn
 
@@ -68,7 +69,7 @@ def search_each(
 
 @jitted
 def sort_in_place(values: np.ndarray) -> None:
-    """A few distinct values are placed by their ranks, which takes no branch."""
+    """The values are distinct. A few are sorted by counting each one's rank, which needs no branch."""
     if len(values) > 96:
         values.sort()
         return

@@ -90,7 +90,7 @@ def gather_cohort(t: Tables, households: Any, arrivals: int, key: int) -> tuple[
 
 @jitted
 def _true_positions(flags: np.ndarray, positions: np.ndarray) -> int:
-    """Writes the places of as many true flags as fit, and counts them. A false one is written over."""
+    """Writes the places of as many true flags as fit, and counts them, without a branch."""
     found = 0
     for place in range(len(flags)):
         if found == len(positions):
@@ -111,7 +111,7 @@ def populate_regions(
     made: Any,
     census: np.ndarray,
 ) -> None:
-    """Fills in the last two, as `evenly_aged_households` and `take_census` give them."""
+    """Fills in `made` and `census`, as `evenly_aged_households` and `take_census` give them."""
     slots, mix = np.arange(len(home)).astype(np.uint32), home.astype(np.uint32)
     for b in range(first, last):
         households = row_of(made, b)
@@ -133,7 +133,7 @@ def age_regions(
     totals: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """Fills in the last four, as `TensorEngine._age` gives them. Only ages and homes change."""
+    """Fills in `after` and the arrays that follow it, as `TensorEngine._age` gives them."""
     nowhere = np.int16(census.shape[2])
     for b in range(first, last):
         old, new = row_of(before, b), row_of(after, b)
@@ -154,7 +154,7 @@ def age_regions(
 def _take_census(t: Tables, households: Any, census: np.ndarray) -> None:
     income, _, ability, age, _, home = households
     stages, communities, traits = census.shape
-    places = np.int32(communities + 1)  # the last collects empty slots
+    places = np.int32(communities + 1)  # one more than the communities, for empty slots, whose home is M
     entry, leaving, rows = np.int16(t.entry_age), np.int16(t.leaving_age), np.empty(len(age), np.uint32)
     for slot in range(len(age)):
         stage = CONTINUING * ((age[slot] >= entry) & (age[slot] < leaving)) + (age[slot] == entry)

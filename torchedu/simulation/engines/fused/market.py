@@ -20,14 +20,14 @@ class ChooserArrays(NamedTuple):
     home: np.ndarray  # [C] M for in-migrants
     number: np.ndarray  # [C] of households
     staying: np.ndarray  # [C] the odds of staying; zero for in-migrants
-    listed: bool  # each cell is the group of its own index, to which a move to its home is closed
+    listed: bool  # each cell is a group of its own, in which a move to its own home is ruled out
     full: bool  # there is a cell for every home and group, in the order of a table [M + 1, G]
 
 
 class Priced(NamedTuple):
     """The choosers at given prices."""
 
-    odds: np.ndarray  # [M + 1, G] of each move; a last row of zeros is nowhere
+    odds: np.ndarray  # [M + 1, G] of each move; the last row is zero, for an in-migrant's own home
     total: np.ndarray  # [G] their sum
     stay: np.ndarray  # [C] the odds of staying, on the same scale
     scale: np.ndarray  # [C] turns a cell's odds into probabilities
@@ -47,7 +47,8 @@ def price_choices(choosers: ChooserArrays, prices: np.ndarray, priced: Priced) -
     logit, slope, group, home, number, staying, listed, full = choosers
     odds, total, stay, scale, demand = priced
     communities, groups, cheapest = len(prices), len(slope), prices.min()
-    # Against the cheapest home, so that the poorest keep some odds. The last row is lent to paying nothing.
+    # Prices count from the cheapest home, so that the poorest groups' odds do not underflow. Until it is
+    # zeroed below, the last row is scratch space: for the scale of staying put, then each group's seekers.
     for m in range(communities):
         premium = prices[m] - cheapest
         for g in range(groups):
@@ -69,7 +70,7 @@ def price_choices(choosers: ChooserArrays, prices: np.ndarray, priced: Priced) -
             total[g] += odds[m, g]
 
     underflows = 0
-    if full:  # this and the next are the last case without its look-ups, so that they are vectorised
+    if full:  # the `full` and `listed` cases are the general one without look-ups, so that they vectorise
         for m in range(communities + 1):
             cells, has_home, own_home = slice(m * groups, (m + 1) * groups), m < communities, 0.0
             row, counts, stays, scales = (
@@ -158,7 +159,7 @@ def _solve_dense(
     size, matrix = len(free), np.empty((len(free) + 1, len(free) + 3))
     for i in range(size):
         first = free[i]
-        for j in range(0, i + 1, 4):  # four sums at a time share their loads
+        for j in range(0, i + 1, 4):  # four entries at a time, so that each weighted odds is loaded once
             a, b, c, d = free[j], free[min(j + 1, i)], free[min(j + 2, i)], free[min(j + 3, i)]
             with_a = with_b = with_c = with_d = 0.0
             for g in range(len(common)):

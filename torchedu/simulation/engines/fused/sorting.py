@@ -106,7 +106,7 @@ def _sort(t: Tables, terms: Terms, households: Any, given: Unsorted, batch: Sort
 
 @jitted
 def _logits_of_living(terms: Terms, b: int) -> np.ndarray:
-    """[M + 1, (Z + 1) x (Y or 1)] against the best community. A last row is for living nowhere."""
+    """[M + 1, (Z + 1) x (Y or 1)] against the best community. The last row is an in-migrant's home."""
     entrant, in_migrant = _row(terms.entrant, b), _row(terms.in_migrant, b)
     communities, levels, incomes = entrant.shape
     best = np.full((levels + 1) * incomes, -np.inf)
@@ -131,7 +131,8 @@ def _group(
     living, temperature = _logits_of_living(terms, b), _row(terms.temperature, b)[0]
     sensitivity, (communities, levels, distinct) = _row(terms.price_sensitivity, b), terms.entrant.shape[1:]
     kinds, most = (levels + 1) * len(sensitivity), len(slots)
-    # Listed entrants each get a group and a cell. Tabled ones share a group, and a cell if they are many.
+    # A group is a column of logits, and a cell is a group's members in one home. A listed entrant has its
+    # own of each. Tabled entrants of one type share a group, and share a cell only if that saves work.
     merges = not terms.listed and entrants > communities * kinds // 8
     group_of = np.full(kinds, -1, np.int32)
     cell_of = np.full(kinds * (communities + 1) if merges else most, -1, np.int32)

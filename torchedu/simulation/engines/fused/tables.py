@@ -32,7 +32,7 @@ def clear_tables(
         copied(residents[b].reshape(-1), number)
         copied(newcomers[b], number[logit.size :])
         residual[b] = np.inf
-        if not residents[b].any():  # with nobody who can stay, prices have no level
+        if not residents[b].any():  # if nobody can stay, only price differences are defined
             continue
         lowest = np.float64(floor[b, 0])
         for m in range(communities):
