@@ -14,7 +14,7 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
-from rich.table import TextTable as RichTable
+from rich.table import Table as RichTable
 from rich.text import Text
 
 from torchedu.errors import InputError, NumericalError

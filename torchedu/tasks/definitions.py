@@ -1,6 +1,6 @@
 """What each task is: its scenario, what its episodes draw, and what a policy is shown. See docs/tasks.md.
 
-Every number here is part of a released task, and `tests/test_tasks.py` pins them.
+Every number here is part of a released task, and `tests/tasks/test_tasks.py` pins them.
 """
 
 import functools

@@ -20,12 +20,12 @@ from torch import Tensor, nn
 from torchedu.economics.blocks import Blocks
 from torchedu.errors import DataWarning, InputError
 from torchedu.formulas.formula import Formula
-from torchedu.policies import run_folders
 from torchedu.policies.base import OwnPolicy, PolicyModule
 from torchedu.policies.features import features_for
 from torchedu.policies.formula import FormulaPolicy
 from torchedu.policies.networks import ARCHITECTURES, SharedPolicy
 from torchedu.policies.settings import PlanSettings, PPOSettings
+from torchedu.policies.storage import folders
 from torchedu.policies.storage.folders import CHECKPOINT, DRAFT, FORMULA, MANIFEST, METRICS, SCENARIO, WEIGHTS
 from torchedu.scenario.loading import load_scenario, save_scenario, scenario_toml
 from torchedu.scenario.schema import Scenario
@@ -80,14 +80,14 @@ class Run:
         folder = Path(folder)
         if folder.is_file():
             raise InputError(f"{folder} is a file; a run needs a folder.")
-        run_folders.complete_replacement(folder)
+        folders.complete_replacement(folder)
         if (folder / MANIFEST).exists():
             if not overwrite:
                 resume = "--resume to continue it, " if isinstance(settings, PPOSettings) else ""
                 raise InputError(
                     f"{folder} already holds a run. Use {resume}--overwrite to replace it, or another folder."
                 )
-            folder = run_folders.new_draft(folder)
+            folder = folders.new_draft(folder)
         elif folder.is_dir() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
             raise InputError(f"{folder} holds files that are not a run. Use a new or empty folder.")
         manifest = {
@@ -108,7 +108,7 @@ class Run:
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> Self:
         """The run in `folder`, in any format that has been released."""
-        path = run_folders.current_run(Path(folder)) / MANIFEST
+        path = folders.current_run(Path(folder)) / MANIFEST
         if not path.is_file():
             raise InputError(f"{folder} is not a run folder: it has no {MANIFEST}.")
         try:
@@ -141,7 +141,7 @@ class Run:
         task: Task | None = None,
     ) -> Self:
         """Reopen a run with the same scenario and settings, or start one if nothing was saved yet."""
-        run_folders.complete_replacement(Path(folder))
+        folders.complete_replacement(Path(folder))
         run = cls.latest(folder)
         if run is None or (not run.finished and not (run.folder / SCENARIO).exists()):
             return cls.create(folder, scenario, settings, run is not None, blocks, task)
@@ -222,7 +222,7 @@ class Run:
     def leave_draft(self) -> None:
         """The second half of `finish`. Until this, the run that is being replaced is still the folder's."""
         if self.folder.name == DRAFT:
-            run_folders.adopt_draft(self.folder.parent)
+            folders.adopt_draft(self.folder.parent)
             self.folder = self.folder.parent
 
     def save_policy(self, policy: nn.Module, facts: dict[str, Any]) -> None:

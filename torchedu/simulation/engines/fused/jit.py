@@ -45,7 +45,8 @@ def is_built(loop: Any) -> bool:
 
 def jitted(function: Callable[..., Any], **options: Any) -> Any:
     """A function that only the loops call. Without a wrapper for Python, it compiles far sooner."""
-    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True} | options)(function)
+    options = _OPTIONS | {"no_cpython_wrapper": True} | options
+    return numba.njit(**options)(function)
 
 
 def vectorised(function: Callable[..., Any]) -> Any:
