@@ -20,7 +20,7 @@ benchmark: setup
 # The first line fails without a GPU, where the tests would only be skipped.
 gpu: setup
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('PyTorch sees no GPU.')"
-	$(BIN)/python -m pytest -q tests/test_devices.py
+	$(BIN)/python -m pytest -q tests/package/test_devices.py
 	$(BIN)/python -m benchmarks.speed --device cuda --only rates ppo
 	$(BIN)/python -m benchmarks.compiled --device cuda --envs 4096
 

@@ -1,6 +1,8 @@
 import csv
+from html.parser import HTMLParser
 from pathlib import Path
 
+import openpyxl
 import torch
 
 import torchedu
@@ -10,7 +12,9 @@ from torchedu.scenario.household_types import type_table
 from torchedu.support.batching import tensors_in
 
 STARTER = Path(torchedu.__file__).parent / "cli" / "starter"
-LAWS = Path(__file__).parents[1] / "examples" / "laws"
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+LAWS = ROOT / "examples" / "laws"
 SHORT = {"simulation.horizon": 8, "simulation.burn_in": 2}
 SHORT_FLAGS = ["--set", "simulation.horizon=8", "--set", "simulation.burn_in=2"]
 UNEVEN = {
@@ -20,6 +24,30 @@ UNEVEN = {
     "region.quality": [0.3, 0.8, 0.5],
     "government.budget": 25,
 }
+# Past 333 entrants, the tensor code counts choosers in a table.
+TABLED = {"region.capacity": 640, "government.budget": 640}
+EXTREMES = {
+    "cold": {"households.temperature": 0.02},
+    "hot": {"households.temperature": 10},
+    "empty": {"population.initial_occupancy": 0.3},
+    "full": {"population.initial_occupancy": 1.0},
+    "nobody leaves": {"population.departure_rate": 0},
+    "most leave": {"population.departure_rate": 0.9},
+    "one school": {"region.num_communities": 3, "region.num_schools": 1},
+    "capacity one": UNEVEN,
+    "cold, full and real": {
+        "households.temperature": 0.02,
+        "population.initial_occupancy": 1.0,
+        "households.types": "us-students",
+    },
+    "cold and full table": {"households.temperature": 0.02, "population.initial_occupancy": 1.0, **TABLED},
+    "growth without prices": {
+        "population.inflow_ratio": 3,
+        "market.endogenous_prices": False,
+        "market.price_floor": 0.5,
+    },
+}
+FIXED = {"uncertainty": {}, "government.max_yearly_cut": None}
 
 TOWNS = {
     "name": ["Ash", "Birch", "Cedar", "Dunlin", "Elm", "Fir", "Gorse", "Hazel"],
@@ -41,6 +69,18 @@ def write_table(path, columns):
     return path
 
 
+def write_rows(path, rows):
+    if path.suffix == ".csv":
+        with path.open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows(rows)
+    else:
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        book.save(path)
+    return path
+
+
 def write_towns(folder, **columns):
     """The scenario file of TOWNS with other `columns`; None drops one."""
     write_table(folder / "towns.csv", {name: x for name, x in (TOWNS | columns).items() if x is not None})
@@ -50,6 +90,20 @@ def write_towns(folder, **columns):
         '[households]\ntypes = "us-students"\n[government]\ninequality_aversion = 0.5\n'
     )
     return folder / "scenario.toml"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.links = set(), [], []
+        self.feed(path.read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
 
 
 def build(overrides=None, preset="paper", dtype=torch.float32):

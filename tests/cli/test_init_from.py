@@ -5,8 +5,7 @@ import warnings
 import pytest
 
 import torchedu
-from tests.helpers import cli
-from tests.test_agency_tables import write
+from tests.helpers import cli, write_rows
 from torchedu import DataWarning, Formula, load_scenario
 from torchedu.studies.calibration.anchor import solve_anchor
 
@@ -169,7 +168,7 @@ def with_scores(rows, header_rows):
     ids=["NCES", "ACS", "England", "ACS beside scores"],
 )
 def test_an_agencys_table_goes_from_init_to_a_plan_unedited(tmp_path, tables, expected):
-    paths = [write(tmp_path / f"{index}.csv", rows) for index, rows in enumerate(tables)]
+    paths = [write_rows(tmp_path / f"{index}.csv", rows) for index, rows in enumerate(tables)]
     assert cli("init", tmp_path / "d", *(part for path in paths for part in ("--from", path))) == 0
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         scenario = load_scenario(
@@ -186,7 +185,7 @@ def test_an_agencys_table_goes_from_init_to_a_plan_unedited(tmp_path, tables, ex
 
 
 def test_init_names_both_of_two_candidates_and_says_when_a_table_has_no_scores(tmp_path, capsys):
-    path = write(
+    path = write_rows(
         tmp_path / "t.csv",
         [["School", "Maths score", "Reading score", "Pupils"], ["A", 40, 50, 300], ["B", 70, 60, 200]],
     )
@@ -197,6 +196,6 @@ def test_init_names_both_of_two_candidates_and_says_when_a_table_has_no_scores(t
         in (tmp_path / "d/scenario.toml").read_text()
     )
     assert (
-        cli("init", tmp_path / "e", "--from", write(path, NCES)) == 0
+        cli("init", tmp_path / "e", "--from", write_rows(path, NCES)) == 0
         and "looks like a score" in capsys.readouterr().out
     )

@@ -1,23 +1,23 @@
 """Runs saved in a released format must open, whole, for good. Add to tests/data; never regenerate it."""
 
 import hashlib
-from pathlib import Path
 
 import pytest
 import safetensors.torch
 import torch
 
 import torchedu
+from tests.helpers import DATA
 from torchedu import Run, evaluate, load_policy
 
-DATA = Path(__file__).parent / "data" / "format-1"
+FIRST = DATA / "format-1"
 
 
 @pytest.mark.parametrize("name", ["shared", "paper", "schedule"])
 def test_a_format_1_run_gives_the_shares_that_it_gave_when_saved(name):
     recorded, run = (
-        safetensors.torch.load_file(DATA / "observation_and_shares.safetensors"),
-        Run.open(DATA / name),
+        safetensors.torch.load_file(FIRST / "observation_and_shares.safetensors"),
+        Run.open(FIRST / name),
     )
     scenario = run.scenario()
     assert scenario.region.capacity == (120, 15, 60, 1, 90) and run.read_metrics()
@@ -28,7 +28,7 @@ def test_a_format_1_run_gives_the_shares_that_it_gave_when_saved(name):
     ("name", "released"), [("shared", 3.385941), ("paper", 3.044317), ("schedule", 3.391383)]
 )
 def test_a_format_1_run_scores_as_it_did_in_its_release(name, released):
-    scored = evaluate(Run.open(DATA / name).scenario(), {name: DATA / name}, 200, device="cpu")
+    scored = evaluate(Run.open(FIRST / name).scenario(), {name: FIRST / name}, 200, device="cpu")
     # The same episodes, so the tolerance is for rounding that tips a choice: a tenth of the standard error.
     assert scored.summary()[name]["return"]["mean"] == pytest.approx(released, abs=6e-4)
 
@@ -41,7 +41,7 @@ def crowded(p, schools):
     ("name", "released"), [("formula", 3.01523), ("shared", 3.01535), ("blocks", 3.44305)]
 )
 def test_a_format_2_run_opens_whole_and_scores_as_it_did(name, released):
-    run = Run.open(DATA.with_name("format-2") / name)
+    run = Run.open(DATA / "format-2" / name)
     scenario, blocks = run.scenario(), torchedu.Blocks(production=crowded) if name == "blocks" else None
     if blocks:
         assert run.blocks == {"production": "crowded"} and scenario.region.redraw
@@ -52,7 +52,7 @@ def test_a_format_2_run_opens_whole_and_scores_as_it_did(name, released):
 
 
 def test_a_format_1_formula_opens_whole():
-    formula = torchedu.Formula.load(DATA.with_name("format-2") / "formula" / "formula.toml")
+    formula = torchedu.Formula.load(DATA / "format-2" / "formula" / "formula.toml")
     assert formula.model_dump(exclude_none=True) == {
         "lump_sum": 100000.0,
         "weights": {"need": 0.535},
@@ -77,7 +77,7 @@ def homes_digest(source, changes, engine):
     [
         ("paper", {}, "3440c0543813"),
         ("contested", {"region.capacity": 700}, "1d042303baf4"),
-        (DATA.with_name("format-2") / "formula" / "scenario.toml", {}, "a5aab27fe000"),
+        (DATA / "format-2" / "formula" / "scenario.toml", {}, "a5aab27fe000"),
     ],
 )
 def test_the_same_households_get_the_same_homes_as_in_release_0_2_0(source, changes, released, engine):
@@ -85,7 +85,7 @@ def test_the_same_households_get_the_same_homes_as_in_release_0_2_0(source, chan
 
 
 def test_a_format_3_plan_of_state_aid_opens_whole_and_scores_as_it_did():
-    run = Run.open(DATA.with_name("format-3") / "aid")
+    run = Run.open(DATA / "format-3" / "aid")
     scenario, formula = run.scenario(), torchedu.Formula.load(run.folder / "formula.toml")
     assert scenario.is_aid_region and scenario.region.enrollment_trend == -0.01 and scenario.region.table
     assert formula.parsed.solves == "foundation" and len(formula.parsed.ranges()) == 2
@@ -94,27 +94,27 @@ def test_a_format_3_plan_of_state_aid_opens_whole_and_scores_as_it_did():
 
 
 def test_a_format_3_run_of_the_users_own_network_opens_with_that_network():
-    run, network = Run.open(DATA.with_name("format-3") / "own"), torch.nn.Linear(60, 4)
+    run, network = Run.open(DATA / "format-3" / "own"), torch.nn.Linear(60, 4)
     policy = load_policy(run, run.scenario(), network=network)
     scored = evaluate(run.scenario(), {"own": policy}, 20, device="cpu").summary()["own"]
     assert scored["gain"]["mean"] == pytest.approx(-0.06324, abs=3e-4)
 
 
 def test_format_4_runs_on_a_task_and_on_a_state_score_as_they_did():
-    folder = DATA.with_name("format-4")
+    folder = DATA / "format-4"
     assert torchedu.score("regions-v1", folder / "task").normalised == pytest.approx(0.1949, abs=2e-3)
     scored = evaluate(Run.open(folder / "anchored").scenario(), {"ppo": folder / "anchored"}, 4, device="cpu")
     assert scored.summary()["ppo"]["gain"]["mean"] == pytest.approx(0.00961, abs=2e-4)
 
 
 def test_a_format_4_scenario_keeps_its_objective():
-    scenario = torchedu.load_scenario(DATA.with_name("format-4") / "scenario.toml")
+    scenario = torchedu.load_scenario(DATA / "format-4" / "scenario.toml")
     assert scenario == torchedu.load_scenario("contested", {"government.poorest_share": 0.25})
 
 
 def test_a_format_3_formula_opens_whole():
-    formula = torchedu.Formula.load(DATA.with_name("format-4") / "formula.toml")
-    payroll = torchedu.pay(DATA.with_name("format-4") / "table.csv", formula, 2.9e9)
+    formula = torchedu.Formula.load(DATA / "format-4" / "formula.toml")
+    payroll = torchedu.pay(DATA / "format-4" / "table.csv", formula, 2.9e9)
     assert formula.parsed.label("new_money") == "New money for the tiers"
     assert payroll.columns["tier_1"].sum() == pytest.approx(0.5 * (2.9e9 - 2.515e9))
 

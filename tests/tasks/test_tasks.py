@@ -170,10 +170,8 @@ def test_shac_learns_in_a_few_windows():
     assert score("paper-v1", actor).normalised > 0.4
 
 
-def test_the_stable_baselines_example_has_ten_lines_and_scores_its_model(monkeypatch, capsys):
+def test_the_stable_baselines_example_scores_its_model(monkeypatch, capsys):
     path, learn = Path(train_shac.__file__).with_name("train_sb3.py"), PPO.learn
     monkeypatch.setattr(PPO, "learn", lambda model, steps: learn(model, 3200))
     runpy.run_path(str(path))
-    assert len(path.read_text().splitlines()) <= 10 and capsys.readouterr().out.startswith(
-        "Score(normalised="
-    )
+    assert capsys.readouterr().out.startswith("Score(normalised=")

@@ -5,7 +5,6 @@ import csv
 import io
 import warnings
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -14,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import modelled
+from tests.helpers import DATA, modelled, write_rows
 from torchedu import DataWarning, InputError, load_scenario
 from torchedu.scenario.household_types import joint_shares
 from torchedu.tables.names import is_summary
@@ -28,22 +27,10 @@ ROWS = [
 ]
 
 
-def write(path, rows):
-    if path.suffix == ".csv":
-        with path.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows(rows)
-    else:
-        book = openpyxl.Workbook()
-        for row in rows:
-            book.active.append(row)
-        book.save(path)
-    return path
-
-
 @pytest.fixture(params=["csv", "xlsx"])
 def read(request, tmp_path):
     def load(rows, **keys):
-        path = write(tmp_path / f"t.{request.param}", rows)
+        path = write_rows(tmp_path / f"t.{request.param}", rows)
         keys = {key.replace("__", "."): value for key, value in keys.items()}
         return load_scenario(
             "paper", {"region.schools": path, "region.quality_scale": [0, 100], **keys}
@@ -213,7 +200,7 @@ def test_counts_totals_and_other_shares_are_understood_and_printed(read, caplog)
 
 
 def test_cells_formatted_as_percentages_are_percentages(tmp_path):
-    book = openpyxl.load_workbook(write(tmp_path / "t.xlsx", with_column("quality", [0.42, 0.81, 0.63])))
+    book = openpyxl.load_workbook(write_rows(tmp_path / "t.xlsx", with_column("quality", [0.42, 0.81, 0.63])))
     for cell in book.active["B"][1:]:
         cell.number_format = "0.0%"
     book.save(tmp_path / "t.xlsx")
@@ -263,14 +250,14 @@ def test_other_formats_read_like_csv(tmp_path, suffix):
             + padding,
         )
     elif suffix == "xls":
-        path = Path(__file__).parent / "data" / "three-schools.xls"
+        path = DATA / "three-schools.xls"
     else:
         frame.to_parquet(path) if suffix == "parquet" else frame.astype({"need": "float32"}).to_stata(
             path, write_index=False
         )
     regions = [
         load_scenario("paper", {"region.schools": p}).region
-        for p in (path, write(tmp_path / "t.csv", [HEADER, *ROWS]))
+        for p in (path, write_rows(tmp_path / "t.csv", [HEADER, *ROWS]))
     ]
     assert regions[0] == regions[1]
 
@@ -292,7 +279,7 @@ def test_stata_names_are_their_labels_and_not_their_codes(tmp_path):
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 def test_census_records_lose_their_codes_borrow_abilities_and_point_out_their_weight(tmp_path, suffix):
     records = [[20_000 + 3000 * i, 10 + i % 9, 10 + i] for i in range(36)]
-    path = write(
+    path = write_rows(
         tmp_path / f"h.{suffix}",
         [["income", "education", "WGTP"], *records, [9999999, 12, 5], [50_000, -9, 5], [50_000, 99, 5]],
     )

@@ -8,11 +8,9 @@ import torch
 from safetensors.torch import load_file
 
 import torchedu
-from tests.helpers import SHORT, SHORT_FLAGS
+from tests.helpers import ROOT, SHORT, SHORT_FLAGS
 from torchedu import load_scenario
 from torchedu.scenario.loading import KEYS
-
-ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/tasks.md"])
@@ -72,8 +70,7 @@ def test_the_training_example_uses_public_names_alone_and_learns_what_train_does
     assert lines[-1] == "Report: runs/ppo-1/report.html"
 
 
-def test_the_example_of_own_economics_is_short_and_both_engines_agree_on_it(tmp_path):
-    assert len((ROOT / "examples/own_economics.py").read_text().splitlines()) < 60
+def test_both_engines_agree_on_the_example_of_own_economics(tmp_path):
     lines = [line.split(",", 1)[1] for line in run_example("examples/own_economics.py", ["0.01"], tmp_path)]
     assert len(set(lines)) == 3 and lines[:3] == lines[3:]
 

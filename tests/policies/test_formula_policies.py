@@ -12,9 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchedu
-from tests.helpers import STARTER, cli
-from tests.test_anchoring import FIXED
-from tests.test_reports import Page
+from tests.helpers import FIXED, STARTER, Page, cli
 from torchedu import (
     Formula,
     FundingRuleError,

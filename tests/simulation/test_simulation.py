@@ -9,36 +9,12 @@ from hypothesis import strategies as st
 
 import torchedu
 from tests import reference
-from tests.helpers import SHORT, UNEVEN, build, equal_shares, reference_region, same
+from tests.helpers import EXTREMES, SHORT, TABLED, UNEVEN, build, equal_shares, reference_region, same
 from torchedu import DataWarning, SampledSimulator, simulate
 from torchedu.economics.welfare import atkinson
 from torchedu.market.solvers import SOLVERS
 from torchedu.policies import rules
 from torchedu.simulation.engines.households import take_census
-
-# Past 333 entrants, the tensor code counts choosers in a table.
-TABLED = {"region.capacity": 640, "government.budget": 640}
-EXTREMES = {
-    "cold": {"households.temperature": 0.02},
-    "hot": {"households.temperature": 10},
-    "empty": {"population.initial_occupancy": 0.3},
-    "full": {"population.initial_occupancy": 1.0},
-    "nobody leaves": {"population.departure_rate": 0},
-    "most leave": {"population.departure_rate": 0.9},
-    "one school": {"region.num_communities": 3, "region.num_schools": 1},
-    "capacity one": UNEVEN,
-    "cold, full and real": {
-        "households.temperature": 0.02,
-        "population.initial_occupancy": 1.0,
-        "households.types": "us-students",
-    },
-    "cold and full table": {"households.temperature": 0.02, "population.initial_occupancy": 1.0, **TABLED},
-    "growth without prices": {
-        "population.inflow_ratio": 3,
-        "market.endogenous_prices": False,
-        "market.price_floor": 0.5,
-    },
-}
 
 
 @pytest.mark.parametrize(

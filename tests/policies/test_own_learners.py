@@ -12,7 +12,7 @@ from torchrl.envs import Compose, StepCounter, TransformedEnv, check_env_specs
 
 import torchedu
 from examples import train_torchrl
-from tests.test_rl_stacks import NAME, returns, scored
+from tests.envs.episodes import NAME, returns, scored
 from torchedu import DataWarning, EducationEnv, GradientWarning, InputError, PPORun, PPOSettings, load_policy
 
 TILTS = np.array([[0.3, -0.2, 0, 1]] * 2, dtype=np.float32)

@@ -3,11 +3,11 @@ import os
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import torchedu
+from tests.helpers import ROOT
 
 
 def torchrun(*arguments):
@@ -23,10 +23,8 @@ def torchrun(*arguments):
         f"--master-port={port}",
     ]
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
-    command = [*launcher, "-m", "tests.two_ranks", *map(str, arguments)]
-    return subprocess.run(
-        command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True, timeout=300
-    )
+    command = [*launcher, "-m", "tests.cli.two_ranks", *map(str, arguments)]
+    return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=300)
 
 
 def test_a_killed_rank_fails_the_job_and_two_ranks_resume_it_in_step(short, tmp_path):

@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import fsolve
 
 import torchedu
-from tests.helpers import STARTER, cli, same
+from tests.helpers import FIXED, STARTER, cli, same
 from torchedu import (
     DataWarning,
     InputError,
@@ -24,8 +24,6 @@ from torchedu.economics.capitalisation import capitalisation
 from torchedu.economics.steady_state import steady_state
 from torchedu.simulation.inversion import todays_steady_state
 from torchedu.studies.calibration.anchor import RANGES, solve_anchor, with_ranges
-
-FIXED = {"uncertainty": {}, "government.max_yearly_cut": None}
 
 
 def drawn_region(seed, per_school=1, without=(), **overrides):

@@ -7,7 +7,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchedu
 from tests.helpers import SHORT, UNEVEN, build, equal_shares, same
-from torchedu.market import assignment, rationing, tabled_draws
+from torchedu.market import assignment, rationing, sampling_by_type
 from torchedu.policies import networks, rules
 from torchedu.simulation.engines.relaxed import RelaxedEngine
 from torchedu.simulation.engines.sorting import Padding
@@ -35,7 +35,7 @@ READS = {
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    for module in (batching, assignment, rationing, tabled_draws):
+    for module in (batching, assignment, rationing, sampling_by_type):
         monkeypatch.setattr(module, "reads_are_free", lambda tensor: False)
 
 

@@ -9,16 +9,10 @@ from torchrl.collectors import Collector
 from torchrl.envs import Compose, ParallelEnv, RewardSum, StepCounter, TransformedEnv, check_env_specs
 
 import torchedu
+from tests.envs.episodes import EQUAL, constant
 from tests.helpers import same
 from torchedu import EducationEnv, InputError, RelaxedEducationEnv
 from torchedu.support.batching import take_rows
-
-
-def constant(*shares):
-    return lambda td: td.set("action", torch.tensor(shares).expand(*td.shape, -1))
-
-
-EQUAL = constant(0.25, 0.25, 0.25, 0.25)
 
 
 @pytest.mark.parametrize("kind", [EducationEnv, RelaxedEducationEnv])

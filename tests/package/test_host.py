@@ -6,7 +6,6 @@ import pickle
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -14,12 +13,11 @@ import pytest
 import torch
 
 import torchedu
-from tests.helpers import SHORT, UNEVEN, same
+from tests.helpers import ROOT, SHORT, UNEVEN, same
 from torchedu.cli.console import say_command
 from torchedu.simulation.actions import box_to_shares
 from torchedu.simulation.engines.fused import engine
 
-ROOT = Path(__file__).parents[1]
 DEFAULT_THREADS = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
 LIMITS = {
     "government.max_yearly_cut": 0.05,
@@ -146,7 +144,7 @@ def test_a_copy_in_mid_episode_plays_on_alike_and_alone(short, kind, copied):
 
 @pytest.mark.parametrize("threads", [{}, {"OMP_NUM_THREADS": "1"}], ids=["default threads", "one thread"])
 def test_a_host_program_is_safe_and_left_as_it_was(threads):
-    assert "all done" in run("-m", "tests.host_program", **threads)
+    assert "all done" in run("-m", "tests.package.host_program", **threads)
 
 
 @pytest.mark.parametrize("threads", [2, 3, 7])

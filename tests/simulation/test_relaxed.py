@@ -3,8 +3,7 @@ import pytest
 import torch
 
 import torchedu
-from tests.helpers import SHORT, UNEVEN, build, equal_shares
-from tests.test_simulation import EXTREMES
+from tests.helpers import EXTREMES, SHORT, UNEVEN, build, equal_shares
 from torchedu import RelaxedEducationEnv, RelaxedSimulator, SampledSimulator, what_if
 from torchedu.policies import networks, rules
 from torchedu.policies.planning.planner import relaxed_return

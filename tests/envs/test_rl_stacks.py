@@ -30,22 +30,8 @@ from torchrl.envs import (
 from torchrl.modules import LSTMModule
 
 import torchedu
-from tests.test_env import EQUAL
+from tests.envs.episodes import EQUAL, NAME, returns, scored
 from torchedu import DataWarning, EducationEnv, InputError, evaluate, load_policy
-
-NAME = "torchedu:Education-v0"
-
-
-def returns(episode):
-    return (
-        (episode["next", "reward"][..., 0].double() @ 0.95 ** torch.arange(episode.shape[1]).double())
-        .detach()
-        .numpy()
-    )
-
-
-def scored(scenario, policy, episodes=3, **options):
-    return evaluate(scenario, {"p": policy}, episodes, seed=5, **options).metrics["p"]["return"]
 
 
 def head(inputs, key, *layers, out="action", last=None):

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,7 +16,7 @@ from torchrl.envs import ObservationNorm, TransformedEnv
 
 import torchedu
 from examples import train_torchrl
-from tests.helpers import cli
+from tests.helpers import DATA, cli
 from torchedu import (
     DataWarning,
     InputError,
@@ -127,7 +126,7 @@ def test_a_larger_batch_takes_no_more_optimiser_steps(tmp_path):
 
 
 def test_a_run_of_an_earlier_release_resumes_with_the_settings_that_it_had(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "data/format-3/unfinished", tmp_path / "run")
+    folder = shutil.copytree(DATA / "format-3/unfinished", tmp_path / "run")
     earlier = Run.open(folder)
     run = torchedu.train(earlier.scenario(), folder, PPOSettings(steps=240, epochs=1), resume=True)
     assert run.finished and run.read_metrics()[-1]["steps"] == 240 and load_policy(run, run.scenario())

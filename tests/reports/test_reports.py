@@ -1,34 +1,19 @@
 import base64
 import csv
 import re
-from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from tests.helpers import SHORT
+from tests.helpers import SHORT, Page
 from torchedu import Evaluation, evaluate, load_scenario, write_report
 from torchedu.economics.metrics import METRICS
 from torchedu.reports.verdict import verdict
 from torchedu.studies.intervals import half_width
 
 NAMES = ['<b>&"x', "=1+1", r"$\frac{$ 5%", "_north"]
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.texts, self.links = set(), [], []
-        self.feed(path.read_text())
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.texts.append(data)
 
 
 @pytest.fixture(scope="module")

@@ -10,9 +10,8 @@ import pytest
 import torch
 
 import torchedu
-from tests.helpers import SHORT, build, equal_shares, same
-from tests.test_blocks import OWN
-from tests.test_simulation import EXTREMES, TABLED
+from tests.helpers import EXTREMES, SHORT, TABLED, build, equal_shares, same
+from tests.own_blocks import OWN
 from torchedu import InputError, Model, RelaxedSimulator, SampledSimulator, load_scenario
 from torchedu.market.demand import UNAVAILABLE
 from torchedu.policies import rules
