@@ -54,6 +54,8 @@ if TYPE_CHECKING:
     from torchedu.support.distributed import is_leader, process_group
     from torchedu.tasks import task_names
 
+    __version__: str
+
 _NAMES_BY_MODULE = {
     "cli.console": "as_a_command",
     "cli.options": "parse_overrides with_budget",
@@ -100,6 +102,8 @@ __all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("torchedu")
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'torchedu' has no attribute '{name}'")
     globals()[name] = getattr(importlib.import_module(f"torchedu.{_MODULE_OF[name]}"), name)

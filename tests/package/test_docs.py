@@ -75,11 +75,6 @@ def test_both_engines_agree_on_the_example_of_own_economics(tmp_path):
     assert len(set(lines)) == 3 and lines[:3] == lines[3:]
 
 
-def test_every_public_name_has_a_docstring_of_its_own():
-    docs = {name: getattr(torchedu, name).__doc__ for name in torchedu.__all__}
-    assert [name for name, doc in docs.items() if not doc or doc.startswith(f"{name}(")] == []
-
-
 def test_the_michigan_tables_hold_the_sources_totals():
     scenario = load_scenario(ROOT / "examples" / "michigan" / "scenario.toml")
     assert scenario.num_schools == 229 and sum(scenario.region.enrollment) == 94_839

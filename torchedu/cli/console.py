@@ -71,7 +71,13 @@ def progress_bar(label: str) -> Iterator[Callable[..., None]]:
 
 @contextlib.contextmanager
 def as_a_command() -> Iterator[None]:
-    """End without a traceback: with 2 for bad input, 1 for a numerical failure and 130 on an interrupt."""
+    """A context in which a script behaves as the `torchedu` command does.
+
+    Warnings are printed as plain lines, and an expected error ends the script without a traceback.
+
+    Raises:
+        SystemExit: with 2 for bad input, 1 for a numerical failure and 130 on an interrupt.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name may not fit the terminal's encoding
     try:

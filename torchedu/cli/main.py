@@ -6,10 +6,10 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
 
+import torchedu
 from torchedu.tasks import task_names
 
 _STUDIES = ("comparison", "ablation", "sensitivity", "scale", "checks")
@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="torchedu", description="Split a school budget when families move and house prices respond."
     )
-    parser.add_argument("--version", action="version", version=f"torchedu {metadata.version('torchedu')}")
+    parser.add_argument("--version", action="version", version=f"torchedu {torchedu.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def add(

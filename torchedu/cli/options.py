@@ -23,7 +23,21 @@ def split_assignment(text: str, flag: str) -> tuple[str, str]:
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """The `overrides` of `load_scenario`, from "section.key=value" texts as `--set` takes them."""
+    """The `overrides` of `load_scenario`, from texts as `--set` takes them.
+
+    Args:
+        assignments: texts of the form "section.key=value".
+
+    Returns:
+        Each key with its parsed value.
+
+    Raises:
+        InputError: if a text has no "=".
+
+    Examples:
+        >>> torchedu.parse_overrides(["households.temperature=0.5"])
+        {'households.temperature': 0.5}
+    """
     return {
         key: parse_value(value) for key, value in (split_assignment(text, "--set") for text in assignments)
     }
@@ -47,7 +61,22 @@ def scenario(arguments: Namespace) -> Scenario:
 
 
 def with_budget(scenario: Scenario, budget: str | None) -> Scenario:
-    """`scenario` with a `budget` in the form of `--budget`: a total such as "2.5B", or a change, "+300M"."""
+    """A scenario with another budget, written as `--budget` takes it.
+
+    Args:
+        scenario: a loaded `Scenario`.
+        budget: a total such as "2.5B", or a change from today's such as "+300M". None changes nothing.
+
+    Returns:
+        The scenario with that budget in every year.
+
+    Raises:
+        InputError: if the text is no sum of money, or the funding limits do not fit the new total.
+
+    Examples:
+        >>> torchedu.with_budget(torchedu.load_scenario("paper"), "+20").budgets[0]
+        120.0
+    """
     total = parse_budget(budget, sum(scenario.current_funding) or scenario.budgets[0])
     return scenario if total is None else with_total(scenario, total)
 

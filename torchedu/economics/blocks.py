@@ -30,9 +30,18 @@ class Blocks:
         tastes: (p, quality [B, K]) -> `Tastes`. See `default_tastes`.
         production: (p, `SchoolYear`) -> the quality that each school tends to. See `default_production`.
         objective: (p, `SchoolYear`) -> the year's welfare [..., B]. See `default_objective`.
-        penalty: (p, outcome) -> a charge [B] on the reward, for anything about the year, such as prices.
-            Like the scenario's penalties, it is not seen by `lookahead`.
+        penalty: (p, outcome) -> a charge [B] on the reward, for anything about the year, such as prices. Like
+            the scenario's penalties, it is not seen by `lookahead`.
         metrics: a name -> (p, outcome) -> [B], which `evaluate` averages and reports beside its own.
+
+    Raises:
+        InputError: if a block is not a function, or a metric's name is taken.
+
+    Examples:
+        >>> def crowded(p, schools):
+        ...     return torchedu.default_production(p, schools) - 0.0002 * schools.pupils
+        >>> torchedu.Blocks(production=crowded).names()
+        {'production': 'crowded'}
     """
 
     tastes: Callable[[Parameters, Tensor], Tastes] | None = None

@@ -30,10 +30,17 @@ class SchoolYear(NamedTuple):
 
 
 def default_production(p: Parameters, schools: SchoolYear) -> Tensor:
-    """The quality [..., B, K] that each school would reach if this year lasted.
+    """The quality that each school would reach if this year lasted.
 
-    Anchored: r0 + m ln(h / h0) / ln 1.1 + w (S - S0), where h0 is the cost of today's standard.
-    Otherwise: (1 - w) min(1, sqrt(h / saturation)) + w S.
+    In an anchored region it is r0 + m ln(h / h0) / ln 1.1 + w (S - S0), where h0 is the cost of today's
+    standard. Otherwise it is (1 - w) min(1, sqrt(h / saturation)) + w S.
+
+    Args:
+        p: the regions' `Parameters`.
+        schools: this year's schools, with the quality that they inherited.
+
+    Returns:
+        The target quality [..., B, K].
     """
     # Both slopes are infinite at zero money; the clamps take the gradient there as zero.
     if p.scenario.anchored:

@@ -23,7 +23,15 @@ class Tastes(NamedTuple):
 
 
 def default_tastes(p: Parameters, quality: Tensor) -> Tastes:
-    """The paper's tastes at school `quality` [B, K]: u = alpha (1 + xi z) r + eta (Q + gamma x)."""
+    """The paper's tastes: u = alpha (1 + xi z) r + eta (Q + gamma x).
+
+    Args:
+        p: the regions' `Parameters`.
+        quality: [B, K] r, each school's quality.
+
+    Returns:
+        The utilities of entrants and in-migrants, and their sensitivity to prices.
+    """
     amenity = (p.amenity_weight * p.amenity)[..., None]
     if p.scenario.anchored:
         amenity = amenity + (p.amenity_weight * p.amenity_gradient)[..., None] * p.income_score

@@ -14,7 +14,15 @@ _LOWEST_QUALITY = 1e-12  # stands in for zero, whose logarithm is needed
 
 
 def default_objective(p: Parameters, schools: SchoolYear) -> Tensor:
-    """The paper's welfare [..., B]: the Atkinson mean of quality over pupils."""
+    """The paper's welfare: the Atkinson mean of quality over pupils.
+
+    Args:
+        p: the regions' `Parameters`.
+        schools: this year's schools, with their new quality.
+
+    Returns:
+        The year's welfare [..., B].
+    """
     return atkinson(schools.quality, schools.pupils, p.inequality_aversion)
 
 

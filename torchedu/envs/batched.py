@@ -44,21 +44,33 @@ class OpenEnv(BatchedEnv):
 
 
 class EducationEnv(OpenEnv):
-    """`num_envs` regions that step together, a year at a time.
+    """A TorchRL env of regions that step together, a year at a time. The action is [B, K].
 
     Args:
         scenario: a `Scenario`, a preset or a path.
-        seed: one seed gives every policy the same households. None takes a fresh one. `evaluate` scores
+        num_envs: B, the number of regions that step together.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        seed: one seed gives every policy the same households, and None takes a fresh one. `evaluate` scores
             the episodes of seed 0 by default, so train on another.
         action: "shares" of the budget, or "box": any point of [-1, 1] for each school, whose funding per
-            pupil goes as its exponential. Zero is the enrollment rule, and a point outside is clipped.
-            Two schools can then differ by 7.4 times. "wide-box" doubles the exponent, for 55 times.
-        metrics: each step also gives the year's metrics, under the key "metrics".
-        school_rewards: each step also gives "school_reward" [B, K], each school's part of the change in
-            welfare since last year.
+            pupil goes as its exponential. Zero is the enrollment rule, and a point outside is clipped. Two
+            schools can then differ by 7.4 times. "wide-box" doubles the exponent, for 55 times.
+        dtype: float32 or float64.
         fused: False is `engine="tensor"`.
         first_episode: the number of the first row's first episode.
-        device, dtype, blocks, engine: as for `Model.build`.
+        blocks: your own economics. None is the model's.
+        engine: what moves sampled households; see `Model.build`. None leaves the choice to it.
+        metrics: whether each step also gives the year's metrics [B], under the key "metrics".
+        school_rewards: whether each step also gives "school_reward" [B, K], each school's part of the change
+            in welfare since last year.
+
+    Raises:
+        InputError: if the scenario cannot be loaded, or so many regions do not fit in memory.
+
+    Examples:
+        >>> env = torchedu.EducationEnv("paper", num_envs=4, seed=1)
+        >>> env.rollout(3)["action"].shape  # random shares
+        torch.Size([4, 3, 4])
     """
 
     def __init__(
@@ -88,13 +100,33 @@ class RelaxedEducationEnv(OpenEnv):
     `detach` cuts them between windows of years.
 
     Args:
-        sampled_demography: take each year's values from a sampled episode, and only gradients from
-            the relaxed model.
+        scenario: a `Scenario`, the name of a preset, or the path of a scenario file.
+        num_envs: B, the number of regions that step together.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        seed: of the episodes. None takes a fresh one.
+        action: "shares", "box" or "wide-box", as for `EducationEnv`.
+        dtype: float32 or float64.
+        sampled_demography: whether to take each year's values from a sampled episode, and only the gradients
+            from the relaxed model.
         start: begin every episode from this state, such as an `EducationEnv`'s `state`. With sampled
             demography, `seed` draws each a future of its own.
         parameters: tensors to put in place of the scenario's; see `Model.with_parameters`.
-        compile: as for `RelaxedSimulator`.
-        The others are as for `EducationEnv`.
+        blocks: your own economics. None is the model's.
+        engine: what moves sampled households; see `Model.build`. None leaves the choice to it.
+        metrics: whether each step also gives the year's metrics [B], under the key "metrics".
+        school_rewards: whether each step also gives "school_reward" [B, K], each school's part of the change
+            in welfare since last year.
+        compile: whether to run the year through `torch.compile`; see `RelaxedSimulator`.
+
+    Raises:
+        InputError: if `start` does not hold `num_envs` regions, or a parameter is unknown.
+
+    Examples:
+        >>> budget = torch.tensor(100.0, requires_grad=True)
+        >>> env = torchedu.RelaxedEducationEnv("paper", seed=1, parameters={"budget": budget})
+        >>> env.rollout(3)["next", "reward"].sum().backward()
+        >>> bool(budget.grad > 0)
+        True
     """
 
     def __init__(

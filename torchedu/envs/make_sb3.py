@@ -16,9 +16,17 @@ def make_sb3_env(
     """A Stable-Baselines3 `VecEnv` of `num_envs` regions that step as one batch.
 
     Args:
-        name: a task, or else a scenario.
+        name: a task's name, or else a scenario.
+        num_envs: B, the number of regions that step together.
         seed: of the episodes. A learner's own `seed` replaces it.
-        options: as for `gymnasium.make`.
+        render_mode: "ansi", "rgb_array" or None.
+        **options: those of the Gymnasium env, such as `action`, `control_variate`, `metrics` and `blocks`.
+
+    Returns:
+        The `VecEnv`, whose observation is [B, n] and whose action is [B, K].
+
+    Raises:
+        InputError: if Stable-Baselines3 is not installed, or `name` is unknown.
     """
     try:
         from torchedu.envs.sb3 import RegionsVecEnv

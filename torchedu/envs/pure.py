@@ -21,9 +21,12 @@ class PureTask:
     A state holds what the task hides, and its keys are internal, so a policy should read only what is seen.
 
     Attributes:
-        name, horizon, discount, num_schools: of the task.
         feature_names: of the last dimension of the observation "schools".
         cost_limit: on an episode's discounted mean "cost"; None for a task that has no cost.
+        name: the task's name.
+        horizon: the years in an episode.
+        discount: the factor by which each year's reward counts less.
+        num_schools: K.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -37,18 +40,30 @@ class PureTask:
         self._keys = list(_paths(self._like))
 
     def reset(self, episodes: int | Sequence[int] | Tensor = 1, seed: int = 0) -> tuple[Tensors, Tensors]:
-        """The state and the observation of year 0.
+        """Start some episodes.
 
         Args:
             episodes: how many, or their numbers, which may repeat. `make_task` plays the same ones.
+            seed: of the episodes.
+
+        Returns:
+            The state and the observation of year 0.
         """
         return self._shown(self._dynamics.simulator.reset(episodes, seed))
 
     def step(self, state: Tensors, action: Tensor) -> tuple[Tensors, Tensors, Tensor, dict[str, Any]]:
-        """The next state and observation, the reward [B] and the year's `info`. Its arguments are unchanged.
+        """Play one year. The arguments are left unchanged, and a row that is done stands still.
 
-        `action` [B, K] is clipped to [-1, 1]. `info` has "done" [B], and any "cost", "school_reward" and
-        "metrics". A row that is done stands still, and gets no reward.
+        Args:
+            state: what `reset`, `step` or `branch` gave.
+            action: [B, K], which is clipped to [-1, 1].
+
+        Returns:
+            The next state, the next observation, the reward [B] and `info`. That has "done" [B], and any
+            "cost", "school_reward" and "metrics".
+
+        Raises:
+            InputError: if the state is another task's, or the action has the wrong shape.
         """
         if not isinstance(state, dict) or list(state) != self._keys:
             raise InputError(f"The state should be one that this task's reset or step gave ('{self.name}').")
@@ -65,7 +80,15 @@ class PureTask:
         return *self._shown(following), reward, info
 
     def branch(self, state: Tensors, rows: Sequence[int] | Tensor) -> tuple[Tensors, Tensors]:
-        """The state and the observation of these `rows`, which may repeat. Copies share their future luck."""
+        """Copy some rows of a state. The copies share their future luck.
+
+        Args:
+            state: what `reset` or `step` gave.
+            rows: the rows to keep, which may repeat.
+
+        Returns:
+            The state and the observation of those rows.
+        """
         index = torch.as_tensor(rows, device=self._like.year.device)
         return self._shown(with_tensors(self._like, (tensor[index] for tensor in state.values())))
 
@@ -99,10 +122,32 @@ def load_task(
     With `relaxed=True`, `step` works under `torch.vmap`, `torch.func.grad` and `torch.utils.checkpoint`.
 
     Args:
+        name: one of `task_names()`.
+        relaxed: whether to give the task's differentiable twin, in which households go where they are
+            expected to.
         dtype: float32 or float64.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        sampled_demography: whether to give a twin with the task's own values, and gradients from the relaxed
+            model.
+        cost_weight: this times the step's cost comes off the welfare, in a task that has a cost.
+        metrics: whether each step also gives the year's metrics [B], under the key "metrics".
+        school_rewards: whether each step also gives "school_reward" [B, K], each school's part of the change
+            in welfare since last year, on the reward's scale.
         families_respond: False gives another problem, in which families ignore what happens to schools. It
             shows what a plan that is blind to sorting would do.
-        name, relaxed, device, sampled_demography, cost_weight, metrics, school_rewards: as for `make_task`.
+
+    Returns:
+        The task's `reset`, `step` and `branch`.
+
+    Raises:
+        InputError: if there is no such task.
+
+    Examples:
+        >>> task = torchedu.load_task("regions-v1")
+        >>> state, observation = task.reset(2, seed=1)
+        >>> state, observation, reward, info = task.step(state, torch.zeros(2, task.num_schools))
+        >>> reward.shape
+        torch.Size([2])
     """
     dynamics = task_dynamics(
         name,

@@ -37,13 +37,28 @@ def make_task(
 
     Args:
         name: one of `task_names()`.
-        seed: of the episodes. No seed gives those that `score` plays.
-        relaxed: give the task's differentiable twin, in which households go where they are expected to.
-        sampled_demography: give a twin with the task's own values, and gradients from the relaxed model.
-        cost_weight: take this times the step's cost off the welfare, in a task that has a cost.
-        metrics: each step also gives the year's metrics, under the key "metrics".
-        school_rewards: each step also gives "school_reward" [B, K], each school's part of the change in
-            welfare since last year, on the reward's scale.
+        num_envs: B, the number of regions that step together.
+        seed: of the episodes, and None takes a fresh one. No seed gives those that `score` plays.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        relaxed: whether to give the task's differentiable twin, in which households go where they are
+            expected to.
+        sampled_demography: whether to give a twin with the task's own values, and gradients from the relaxed
+            model.
+        cost_weight: this times the step's cost comes off the welfare, in a task that has a cost.
+        metrics: whether each step also gives the year's metrics [B], under the key "metrics".
+        school_rewards: whether each step also gives "school_reward" [B, K], each school's part of the change
+            in welfare since last year, on the reward's scale.
+
+    Returns:
+        The env. Its observation has "schools" [B, K, features], and its action is [B, K] within [-1, 1].
+
+    Raises:
+        InputError: if there is no such task.
+
+    Examples:
+        >>> env = torchedu.make_task("paper-v1", num_envs=4, seed=1)
+        >>> env.rollout(3)["next", "reward"].shape
+        torch.Size([4, 3, 1])
     """
     dynamics = task_dynamics(
         name,

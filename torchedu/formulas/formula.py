@@ -51,12 +51,19 @@ class Formula(ConfigSection):
     lump_sum + base x pupils x (1 + its weighted shares), where `base` spends the budget.
 
     Attributes:
-        text: the whole of a file in format 2 or 3.
         lump_sum: for each school.
         weights: a column of shares in the schools table, such as "need", to its weight.
         concentration: {"above": a share, "weight": on the need past it}.
-        max_loss, max_gain: how far a school's funding per pupil may move in a year, as a share of last
-            year's.
+        max_loss: how far a school's funding per pupil may fall in a year, as a share of last year's.
+        max_gain: how far it may rise.
+        text: the whole of a file in format 2 or 3.
+
+    Raises:
+        InputError: if the text does not parse, or comes with keys of format 1.
+
+    Examples:
+        >>> torchedu.Formula(weights={"need": 0.4}).terms()
+        {'lump_sum': 0.0, 'need': 0.4}
     """
 
     lump_sum: NonNegative = 0.0
@@ -75,7 +82,17 @@ class Formula(ConfigSection):
 
     @classmethod
     def load(cls, source: str | os.PathLike[str]) -> Self:
-        """From a TOML file, or by the name of a shipped one, such as "foundation" or "california"."""
+        """Read a formula.
+
+        Args:
+            source: a TOML file, or the name of a shipped formula, such as "foundation" or "california".
+
+        Returns:
+            The formula.
+
+        Raises:
+            InputError: if the file is missing or does not parse.
+        """
         shipped = resources.files(__package__) / "shipped" / f"{source}.toml"
         path = Path(str(shipped) if source in NAMED else source)
         if not path.suffix and not path.exists():
@@ -99,7 +116,12 @@ class Formula(ConfigSection):
             raise InputError(f"{path}: {error}") from None
 
     def save(self, path: str | os.PathLike[str], comment: str = "") -> None:
-        """Write it as TOML, under a `comment`. A formula that has `text` keeps its own comments."""
+        """Write the formula as TOML. One that has `text` keeps its own comments.
+
+        Args:
+            path: the file to write.
+            comment: text to put at its top.
+        """
         heading = "".join(f"# {line}\n" for line in comment.splitlines())
         write_atomically(Path(path), heading + self.written_with({}))
 
@@ -127,7 +149,14 @@ class Formula(ConfigSection):
         return {term: format_1.parameter_of(term) if self.text is None else term for term in self.terms()}
 
     def with_terms(self, terms: dict[str, float]) -> Self:
-        """A copy with some of `terms` replaced. Format 1 also adds new ones, and `text` widens a range."""
+        """Change some of the formula's numbers. Format 1 also adds new terms, and `text` widens a range.
+
+        Args:
+            terms: the new values, by the names that `terms()` gives.
+
+        Returns:
+            A copy with those values.
+        """
         if self.text is None:
             return validate(type(self), self._keys_with(terms), "formula")
         wider = {

@@ -49,9 +49,9 @@ def clear_market(
 ) -> Equilibrium:
     """Find the prices at which expected demand fits the vacancies, in each of B markets.
 
-    `prices` and `demand` are twice differentiable in every floating-point input but `initial_prices`, in
-    reverse and forward mode and under `torch.func`. A third derivative raises an error.
-    A market that does not converge raises a `ConvergenceWarning` and is marked in `converged`.
+    A market has A households and M communities. `prices` and `demand` are twice differentiable in every
+    floating-point input but `initial_prices`, in reverse and forward mode and under `torch.func`. A third
+    derivative raises an error.
 
     Args:
         utility: [B, A, M] before prices, moving cost included. Minus infinity rules an option out.
@@ -65,6 +65,21 @@ def clear_market(
         tolerance: on `residual`. By default 1e-3 in float32 and 1e-9 in float64 (1e-3 for "fixed-step").
         initial_prices: [B, M] a warm start.
         max_iterations: by default 500 for "newton" and 200,000 for "fixed-step".
+
+    Returns:
+        The prices and demand [B, M], and how well each market cleared.
+
+    Raises:
+        InputError: if a shape or a value is wrong, or in-migrants outnumber the vacancies.
+
+    Warns:
+        ConvergenceWarning: if a market did not clear. It is also marked in `converged`.
+
+    Examples:
+        >>> utility = torch.tensor([[[1.0, 0.0], [1.0, 0.0]]])  # two newcomers like the first place
+        >>> found = torchedu.clear_market(utility, torch.ones(1, 2), torch.full((1, 2), -1), torch.ones(1, 2))
+        >>> round(float(found.prices[0, 0] - found.prices[0, 1]), 2)
+        1.0
     """
     if solver not in SOLVERS:
         raise InputError(f"solver should be one of {', '.join(SOLVERS)} (got {solver!r}).")

@@ -59,6 +59,9 @@ class SchoolFeatures(Features):
     The first 15 describe a school against the others, and vary by about one. The last is the logarithm of its
     share of pupils, or in an aid region of today's aid. Saved networks depend on these, so changing them
     needs a new run format.
+
+    Args:
+        model: the `Model` whose observations it will be given.
     """
 
     district_weights: Tensor

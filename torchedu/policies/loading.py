@@ -44,13 +44,26 @@ def load_policy(
     Args:
         source: a rule's name; a `Formula`, its file or its name; a run or its folder; or your own function,
             module, `TensorDictModule` or Stable-Baselines3 model. A function may work in NumPy.
-        scenario: where it is to act, which may be a task's name. Given a `Model`, the policy takes its
-            device and type.
+        scenario: where it is to act, which may be a task's name. Given a `Model`, the policy takes its device
+            and type.
+        device: as for `Model.build`.
         action: "box" if your own policy was made for that kind of action.
+        blocks: your own economics. None is the model's.
         network: for a run of your own network, one of the same design. It is given the run's weights.
-        task: the one on which your own policy was made. It is then shown that task's features, in any
-            region that has them. A run knows its own.
-        device, blocks: as for `Model.build`.
+        task: the one on which your own policy was made. It is then shown that task's features, in any region
+            that has them. A run knows its own.
+
+    Returns:
+        A module from an observation to budget shares [B, K].
+
+    Raises:
+        InputError: if the source is unknown, or is a run that does not fit the scenario.
+        FundingRuleError: if the budget cannot pay a formula's guarantees.
+
+    Examples:
+        >>> env = torchedu.EducationEnv("paper", seed=1)
+        >>> torchedu.load_policy("equal", "paper")(env.reset())
+        tensor([[0.2500, 0.2500, 0.2500, 0.2500]])
     """
     if isinstance(source, PolicyModule):
         return source

@@ -53,6 +53,9 @@ class PPOSettings:
         discount: gamma of the advantage estimate. By default it is the government's, or 0 under school
             rewards in a real region.
         memory: also show the network each feature's running mean, and its running slope in money.
+
+    Raises:
+        InputError: if a value is out of range, or the paper's architecture is asked for what it lacks.
     """
 
     steps: int = _UsualCount(400_000)
@@ -132,7 +135,15 @@ class PPOSettings:
 
     @classmethod
     def paper_recipe(cls, steps: int = 200_000, seed: int = 0) -> "PPOSettings":
-        """The paper's observation, network, hyperparameters and unshaped reward."""
+        """The paper's observation, network, hyperparameters and unshaped reward.
+
+        Args:
+            steps: simulated years.
+            seed: of the weights, the exploration and the episodes.
+
+        Returns:
+            The settings.
+        """
         return cls(
             steps=steps,
             seed=seed,
@@ -160,14 +171,17 @@ class PlanSettings:
         learning_rate: about how far a step moves log funding; it falls linearly to zero. Not for a formula.
         episodes: in each gradient, where episodes differ; fewer in a large region, and at most 8 for a
             formula.
-        window: years in each gradient of a feedback policy; by default 2 x school_years + 2, or a
-            task's whole episode.
+        window: years in each gradient of a feedback policy; by default 2 x school_years + 2, or a task's
+            whole episode.
         formula: a `Formula`, a file or a name to start from. Its parameters that have ranges, or its
             `weights`, are optimised. The default is the better of "foundation" and "adequacy-gap" in an aid
             region, "by-level" in one with levels, and otherwise a weight on need.
         bounds: a term of the formula to its (lowest, highest) value.
         poor_gain: find the budget at which the plan raises poor pupils' scores by so many points.
         memory: as for `PPOSettings`, in the mode "feedback". Each gradient then covers whole episodes.
+
+    Raises:
+        InputError: if a value is out of range, or belongs to another mode.
     """
 
     mode: Literal["auto", "formula", "feedback", "schedule"] = "auto"

@@ -46,11 +46,28 @@ def train(
 
     Args:
         scenario: a `Scenario`, a preset, a path or a task's name.
-        resume: continue the interrupted run in `out`.
-        overwrite: replace the run in `out`.
-        tensorboard: log to `out/tensorboard` as well.
+        out: the run folder, which is made if it does not exist.
+        settings: how to train. None is `PPOSettings()`.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        resume: whether to continue the interrupted run in `out`.
+        overwrite: whether to replace a run in `out`. The old one stays whole until the new one has finished.
+        tensorboard: whether to log to `out/tensorboard` as well.
         on_progress: called after each iteration with the share that is done and the iteration's record.
-        device, blocks, engine: as for `Model.build`.
+        blocks: your own economics. None is the model's.
+        engine: what moves sampled households; see `Model.build`. None leaves the choice to it.
+
+    Returns:
+        The finished run, which `evaluate`, `score` and `load_policy` take.
+
+    Raises:
+        InputError: if `out` holds a run and neither `resume` nor `overwrite` is set, or the run to resume
+            differs.
+        NumericalError: if the loss or a gradient is not finite.
+
+    Examples:
+        >>> short = torchedu.load_scenario("paper", {"simulation.horizon": 8, "simulation.burn_in": 2})
+        >>> torchedu.train(short, "runs/ppo", torchedu.PPOSettings(steps=16)).finished
+        True
     """
     from torchedu.policies.ppo.loop import learn  # TorchRL is slow to import, and only this needs it
     from torchedu.policies.ppo.run import PPORun
@@ -77,7 +94,30 @@ def plan(
 ) -> Run:
     """Optimise a policy by gradients through the relaxed simulator, into the folder `out`.
 
-    The arguments are as for `train`.
+    Args:
+        scenario: a `Scenario`, a preset, a path or a task's name.
+        out: the run folder, which is made if it does not exist.
+        settings: what to plan, and how. None is `PlanSettings()`.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        overwrite: whether to replace a run in `out`. The old one stays whole until the new one has finished.
+        on_progress: called after each iteration with the share that is done and the iteration's record.
+        blocks: your own economics. None is the model's.
+        engine: what moves sampled households; see `Model.build`. None leaves the choice to it.
+
+    Returns:
+        The finished run. A planned formula is also in its folder, as `formula.toml`.
+
+    Raises:
+        InputError: if `out` holds a run and `overwrite` is not set, or the settings do not fit the scenario.
+        NumericalError: if a gradient is not finite.
+
+    Warns:
+        ConvergenceWarning: if the plan diverged.
+
+    Examples:
+        >>> short = torchedu.load_scenario("paper", {"simulation.horizon": 8, "simulation.burn_in": 2})
+        >>> torchedu.plan(short, "runs/plan", torchedu.PlanSettings(mode="schedule", iterations=2)).finished
+        True
     """
     with planning(scenario, out, settings, device, overwrite, on_progress, blocks, engine) as run:
         return run

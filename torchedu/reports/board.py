@@ -67,16 +67,26 @@ def write_board_report(
     against: PolicySource | None = None,
     by: str | None = None,
 ) -> list[str]:
-    """Write the HTML report on a policy in an anchored region to `path`, and return its opening paragraphs.
+    """Write the HTML report on a policy in an anchored region.
 
     Args:
+        scenario: a `Scenario`, the name of a preset, or the path of a scenario file.
         policy: a formula, a run folder, or anything else that `load_policy` takes.
+        path: the HTML file to write.
         evaluation: one that kept its series, for the research metrics at the end.
         workbook: where to write the budget table, and the first formula with live cells, as xlsx.
-        name, others: what to call `policy`, and other options by name to set beside it.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        blocks: your own economics. None is the model's.
+        name: what to call `policy`.
+        others: other options by name, to set beside it.
         against: the policy to compare with, in place of today's funding.
         by: a column of the table, such as a county. The first year's payments are added up for each group.
-        scenario, device, blocks: as for `Model.build`.
+
+    Returns:
+        The report's opening paragraphs.
+
+    Raises:
+        InputError: if the region is not anchored, or a policy or the column `by` cannot be used.
     """
     with torch.inference_mode(False):  # the sliders need derivatives
         model = Model.build(scenario, device, torch.float64, blocks=blocks)

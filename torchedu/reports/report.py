@@ -73,9 +73,15 @@ _SERIES = {
 def write_report(
     evaluation: Evaluation, path: str | os.PathLike[str], export: str | os.PathLike[str] | None = None
 ) -> None:
-    """Write the HTML report on an `evaluation` that kept its series to `path`.
+    """Write the HTML report that compares the policies of an evaluation.
 
-    `export` names a folder for its figures (PNG, PDF) and tables (CSV, LaTeX).
+    Args:
+        evaluation: what `evaluate` gave with `keep_series=True`.
+        path: the HTML file to write.
+        export: a folder for its figures (PNG, PDF) and tables (CSV, LaTeX). None writes the page alone.
+
+    Raises:
+        InputError: if the evaluation did not keep its series.
     """
     if not evaluation.series:
         raise InputError("A report needs the yearly paths: call evaluate with keep_series=True.")
@@ -103,7 +109,14 @@ def write_report(
 
 
 def write_learning_curve(run: Run) -> Path:
-    """Draw the run's gain on validation episodes into its folder."""
+    """Draw the run's gain on validation episodes into its folder.
+
+    Args:
+        run: what `train` or `plan` gave.
+
+    Returns:
+        The picture's path.
+    """
     path = run.folder / LEARNING_CURVE
     save(policies.learning_curves({run.manifest["method"]: run.read_metrics()}), path)
     return path

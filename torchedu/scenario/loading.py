@@ -63,11 +63,27 @@ Sections = dict[str, dict[str, Any]]
 
 
 def load_scenario(source: ScenarioSource = "paper", overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """Load the preset `paper` or `contested`, a TOML file, or a variation of a loaded scenario.
+    """Load a preset, a TOML file, or a variation of a loaded scenario.
 
-    `overrides` maps "section.key" to a value. Paths in a file are relative to that file; paths in
-    `overrides` are relative to the working directory. A key that is set here is no longer drawn from its
-    range in `[uncertainty]`, and {"uncertainty": {}} drops every range.
+    Args:
+        source: "paper", "contested", a path or a `Scenario`. Paths in a file are relative to that file.
+        overrides: "section.key" to a value. Paths here are relative to the working directory. A key that is
+            set here is no longer drawn from its range in `[uncertainty]`, and {"uncertainty": {}} drops every
+            range.
+
+    Returns:
+        The scenario, checked and with its tables read.
+
+    Raises:
+        InputError: if a key, a value or a table cannot be used.
+        FundingRuleError: if no allocation obeys the funding limits.
+
+    Warns:
+        DataWarning: if a table has a gap or a doubtful figure.
+
+    Examples:
+        >>> torchedu.load_scenario("paper", {"households.temperature": 0.5}).households.temperature
+        0.5
     """
     version = FORMAT_VERSION
     if isinstance(source, Scenario):
@@ -102,7 +118,15 @@ def as_scenario(source: ScenarioSource) -> Scenario:
 
 
 def save_scenario(scenario: ScenarioSource, path: str | os.PathLike[str]) -> None:
-    """Write `scenario` to the TOML file `path`, which holds all of it and refers to no other file."""
+    """Write a scenario to one TOML file, which holds all of it and refers to no other file.
+
+    Args:
+        scenario: a `Scenario`, the name of a preset, or the path of a scenario file.
+        path: the file to write.
+
+    Raises:
+        InputError: if the scenario cannot be loaded.
+    """
     write_atomically(Path(path), scenario_toml(as_scenario(scenario)))
 
 

@@ -186,7 +186,13 @@ class Scenario(ConfigSection):
     """Everything that defines a simulation. Make one with `load_scenario`; docs/scenario.md has every key.
 
     Attributes:
-        region, households, market, schools, government, population, simulation: the sections of keys.
+        region: the schools, the communities and their tables.
+        households: their types and tastes.
+        market: how house prices clear.
+        schools: how money and peers make quality.
+        government: the budget, the objective and the funding limits.
+        population: who leaves, who arrives and how long pupils stay.
+        simulation: the horizon and the burn-in.
         uncertainty: "section.key" to the range from which each episode draws it.
         anchor: what `calibrate` found, if the region is anchored.
     """

@@ -65,7 +65,13 @@ class Model:
         parameters: the central values. An episode may draw its own in their place.
         blocks: the user's own economics.
         engine: what moves sampled households.
+        economics: those blocks, with the model's own in place of any that are missing.
         task: the RL task whose draws and features it has, if any.
+
+    Examples:
+        >>> model = torchedu.Model.build("paper")
+        >>> model.num_communities, model.num_schools
+        (12, 4)
     """
 
     parameters: Parameters
@@ -87,15 +93,22 @@ class Model:
         blocks: Blocks | None = None,
         engine: str | None = None,
     ) -> Self:
-        """The model of a `Scenario`, a preset or a file.
+        """The model of a scenario.
 
         Args:
-            device: "cpu", "cuda", "cuda:N" or "auto".
+            scenario: a `Scenario`, the name of a preset, or the path of a scenario file.
+            device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
             dtype: float32 or float64.
-            blocks: your own tastes, production, objective or metrics.
+            blocks: your own economics. None is the model's.
             engine: "tensor", "fused" (loops for CPUs), "compiled" (a step of fixed shapes, for GPUs) or
                 "auto", which is "fused" where that supports the scenario. By default it is the variable
                 TORCHEDU_ENGINE, or else "auto".
+
+        Returns:
+            The model, with its parameters as tensors on `device`.
+
+        Raises:
+            InputError: if the scenario cannot be loaded, or the device, type or engine is not available.
         """
         if dtype not in (torch.float32, torch.float64):
             raise InputError(f"dtype should be torch.float32 or torch.float64 (got {dtype}).")
@@ -164,10 +177,20 @@ class Model:
         )
 
     def with_parameters(self, **parameters: Tensor) -> Self:
-        """A copy with some of `PARAMETERS` replaced, for instance by tensors that require gradients.
+        """Replace some parameters, for instance by tensors that require gradients.
 
-        A value has the attribute's shape, is one number, or has a leading dimension with a row for each of
-        the B regions that will be simulated. An anchored region is not anchored again, so it moves.
+        An anchored region is not anchored again, so it moves.
+
+        Args:
+            **parameters: `amenity`, `budget`, or a number of the scenario by its key, such as `temperature`.
+                A value has the attribute's shape, is one number, or has a leading dimension with a row for
+                each of the B regions that will be simulated.
+
+        Returns:
+            A copy with those values.
+
+        Raises:
+            InputError: if a name is unknown or a shape is wrong.
         """
         for name, value in parameters.items():
             if name not in PARAMETERS:
@@ -336,9 +359,14 @@ def model_of(
 
 @at_full_precision
 def year_metrics(model: Model, outcome: Outcome) -> dict[str, Tensor]:
-    """The metrics [B] of one year's `outcome`, by name, with any of the model's own `Blocks`.
+    """The metrics of one year, with any of the model's own `Blocks`. They are on end-of-year quality.
 
-    They are on end-of-year quality. Those about pupils are NaN in a region that has none.
+    Args:
+        model: the `Model` that was simulated.
+        outcome: what a simulator's `step` gave.
+
+    Returns:
+        Each metric [B] by name. Those about pupils are NaN in a region that has none.
     """
     p = model.parameters_with(outcome.drawn)
     return metrics.measure(p, outcome) | {name: f(p, outcome) for name, f in model.economics.metrics.items()}

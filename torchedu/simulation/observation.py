@@ -46,9 +46,15 @@ def observation_shapes(model: Model) -> dict[str, tuple[int, ...]]:
 
 @at_full_precision
 def observe(model: Model, state: State) -> dict[str, Tensor]:
-    """The observation of `state`: tensors [B, n], free of money units, that docs/api.md lists.
+    """What a policy sees of a state.
 
-    They are the caller's own: editing them changes nothing in the state.
+    Args:
+        model: the `Model` that is simulated.
+        state: what a simulator's `reset` or `step` gave.
+
+    Returns:
+        Tensors [B, n] by name, free of money units, which docs/api.md lists. Editing them changes nothing in
+        the state.
     """
     p, schools = model.parameters_with(state.drawn), state.schools
     totals, trend, units = state.totals, p.rolls_in(state.year), p.capacity.sum(1, keepdim=True)

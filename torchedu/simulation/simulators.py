@@ -64,9 +64,17 @@ class Simulator:
 
     @at_full_precision
     def reset(self, episodes: Episodes = 1, seed: int = 0) -> State:
-        """The state at year 0 of the numbered `episodes` of `seed`. A count stands for the first so many.
+        """Start some episodes. An episode has the same drawn parameters in either simulator.
 
-        An episode has the same drawn parameters in either simulator.
+        Args:
+            episodes: their numbers, or a count that stands for the first so many.
+            seed: of the episodes.
+
+        Returns:
+            The state at year 0, with a row for each episode.
+
+        Raises:
+            InputError: if there are none, or more than fit in memory.
         """
         self.check()
         key = self._keys(episodes, seed)
@@ -85,7 +93,22 @@ class Simulator:
 
     @at_full_precision
     def step(self, state: State, action: Tensor) -> tuple[State, Outcome]:
-        """The next state and the year's outcome under budget shares `action` [B, K]. `state` is unchanged."""
+        """Play one year.
+
+        Args:
+            state: what `reset` or `step` gave. It is left unchanged.
+            action: [B, K] budget shares, which are not negative and sum to one.
+
+        Returns:
+            The next state and the year's outcome.
+
+        Raises:
+            InputError: if the action is not such shares.
+            NumericalError: if the simulation gives NaN or infinity.
+
+        Warns:
+            ConvergenceWarning: if a housing market did not clear.
+        """
         following, outcome, sound = self.unchecked_step(state, action)
         checks.report_faults(self.model, sound, action, following)
         return following, outcome
@@ -124,6 +147,15 @@ class SampledSimulator(Simulator):
         model: a `Model`.
         fused: False is `engine="tensor"`.
         engine: in place of the model's; see `Model.build`.
+
+    Raises:
+        InputError: if the engine is unknown, or cannot run this model.
+
+    Examples:
+        >>> simulator = torchedu.SampledSimulator(torchedu.Model.build("paper"))
+        >>> state, outcome = simulator.step(simulator.reset(2, seed=1), torch.full((2, 4), 0.25))
+        >>> outcome.sorting.prices.shape
+        torch.Size([2, 12])
     """
 
     engine: TensorEngine
@@ -159,6 +191,17 @@ class RelaxedSimulator(Simulator):
         second_order: False makes a second derivative an error, and forward mode and `torch.func` faster.
         compile: run the year through `torch.compile`. That takes a minute or two for each size of batch, and
             gives only first derivatives by `backward`.
+
+    Raises:
+        InputError: if `compile` and `sampled_demography` are both set.
+
+    Examples:
+        >>> budget = torch.tensor(100.0, requires_grad=True)
+        >>> model = torchedu.Model.build("paper").with_parameters(budget=budget)
+        >>> simulator = torchedu.RelaxedSimulator(model)
+        >>> state, outcome = simulator.step(simulator.reset(), torch.full((1, 4), 0.25))
+        >>> bool(torch.autograd.grad(outcome.reward, budget)[0] > 0)
+        True
     """
 
     def __init__(
@@ -184,10 +227,16 @@ class RelaxedSimulator(Simulator):
             self._year = compiled_relaxed.compiled_year
 
     def start_from(self, state: State, seed: int | None = None, episodes: Episodes | None = None) -> State:
-        """Carry on from a sampled `state`. Preschoolers' other traits revert to the mean for their income.
+        """Carry on from a sampled state. Preschoolers' other traits revert to the mean for their income.
 
-        With sampled demography, the state's own episode goes on unless a `seed` is given. Then departures
-        and everything after are drawn anew, as the numbered `episodes` of that seed.
+        Args:
+            state: one from a `SampledSimulator` or an `EducationEnv`.
+            seed: with sampled demography, draws departures and all that follows anew. None lets the state's
+                own episode go on.
+            episodes: the numbers of those new episodes, one for each row.
+
+        Returns:
+            The same regions as a state of this simulator.
         """
         p, households = self.model.parameters, state.households
         if households is None or state.census.shape[2:] != (
@@ -219,9 +268,25 @@ def task_simulator(model: Model, relaxed: bool = False, sampled_demography: bool
 
 
 def simulate(simulator: Simulator, policy: Policy, state: Any = None) -> Iterator[Outcome]:
-    """Each year's outcome under `policy`, from `state` (by default one new episode) to the horizon.
+    """Play a policy from a state to the horizon.
 
-    `policy` maps an observation to budget shares [B, K]; `load_policy` makes one from anything else.
+    Args:
+        simulator: a `SampledSimulator` or a `RelaxedSimulator`.
+        policy: a function from an observation to budget shares [B, K]. `load_policy` makes one from anything
+            else.
+        state: where to start. None is one new episode.
+
+    Yields:
+        Each year's outcome.
+
+    Raises:
+        InputError: if the policy does not give budget shares.
+        NumericalError: if the simulation gives NaN or infinity.
+
+    Examples:
+        >>> simulator = torchedu.SampledSimulator(torchedu.Model.build("paper"))
+        >>> len(list(torchedu.simulate(simulator, torchedu.load_policy("equal", "paper"))))
+        50
     """
     state = simulator.reset(1) if state is None else state
     watch = GrowthWatch()
@@ -234,7 +299,21 @@ def simulate(simulator: Simulator, policy: Policy, state: Any = None) -> Iterato
 
 
 def discounted_return(simulator: Simulator, policy: Policy, state: Any = None) -> Tensor:
-    """The return [B] of `simulate` with the same arguments, discounted to its first year."""
+    """The return of a policy from a state to the horizon.
+
+    Args:
+        simulator: a `SampledSimulator` or a `RelaxedSimulator`.
+        policy: a function from an observation to budget shares [B, K]. `load_policy` makes one from anything
+            else.
+        state: where to start. None is one new episode.
+
+    Returns:
+        The sum [B] of the rewards in float64, discounted to the first year.
+
+    Raises:
+        InputError: if the policy does not give budget shares.
+        NumericalError: if the simulation gives NaN or infinity.
+    """
     discount = simulator.model.scenario.government.discount
     rewards = [
         discount**year * outcome.reward.double()

@@ -76,7 +76,8 @@ class Evaluation:
     """What `evaluate` found. Every policy met the same episodes.
 
     Attributes:
-        scenario, seed: what was played.
+        scenario: what was played.
+        seed: of its episodes.
         metrics: policy -> metric -> a value for each episode.
         series: policy -> name -> [episodes, years, n]; empty without `keep_series`.
         drawn: parameter -> [episodes, n], the values that episodes drew for themselves.
@@ -101,7 +102,16 @@ class Evaluation:
         }
 
     def difference(self, policy: str, other: str, metric: str = "return") -> dict[str, float | None]:
-        """The statistics of `policy` less `other`, episode by episode."""
+        """Compare two policies episode by episode, which cancels the luck that they share.
+
+        Args:
+            policy: a name in `metrics`.
+            other: the one to subtract.
+            metric: what to compare.
+
+        Returns:
+            The `mean`, `std` and `stderr` of the difference.
+        """
         return statistics(self.metrics[policy][metric] - self.metrics[other][metric])
 
 
@@ -139,13 +149,34 @@ def evaluate(
     """Play episodes 0, 1, ... of `seed` under each policy. Inside a `process_group` they are shared out.
 
     Args:
+        scenario: a `Scenario`, the name of a preset, or the path of a scenario file.
         policies: one or several of anything that `load_policy` takes; a mapping gives them names.
+        episodes: how many each policy plays.
+        seed: of the episodes.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        dtype: float32 or float64.
         keep_series: keep the yearly paths that a report draws.
         gain: False skips the baseline, and leaves the gain undefined.
         action: "box" if your own policies were made for that kind of action.
         env: the `EducationEnv` that your own policies were trained on. They then act through its kind of
             action and a frozen copy of its transforms, but are scored on `scenario` and its own rewards.
-        scenario, device, dtype, blocks, engine: as for `Model.build`.
+        blocks: your own economics. None is the model's.
+        engine: what moves sampled households; see `Model.build`. None leaves the choice to it.
+
+    Returns:
+        Each policy's metrics in every episode.
+
+    Raises:
+        InputError: if a policy cannot be loaded, or does not give its kind of action.
+        NumericalError: if the simulation gives NaN or infinity.
+
+    Warns:
+        DataWarning: if this process trained on these episodes, or the funding limits collide.
+
+    Examples:
+        >>> evaluation = torchedu.evaluate("paper", ["equal", "enrollment"], episodes=4)
+        >>> evaluation.summary()["enrollment"]["gain"]["mean"]  # it is the baseline
+        0.0
     """
     if not hasattr(episodes, "__index__") or not 1 <= episodes <= MOST_EPISODES:
         raise InputError(f"episodes should be at least 1 and at most {MOST_EPISODES:,} (got {episodes:,}).")

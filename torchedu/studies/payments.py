@@ -24,7 +24,7 @@ def pay(
     year: int | None = None,
     exclude: Collection[str] = (),
 ) -> Payroll:
-    """Compute one year of a formula on a table. The result has the places' `names`, `amounts` and `columns`.
+    """Compute one year of a formula on a table, with no model.
 
     Args:
         table: any file that `torchedu init` can read.
@@ -34,6 +34,21 @@ def pay(
         files: the keys of a scenario's `files` section, such as {"where": ["state=Ohio"]}.
         year: which to pay, in a table of several; by default the last.
         exclude: the names of places to leave out.
+
+    Returns:
+        The places' `names`, their `amounts` [K], and each step of the formula in `columns`.
+
+    Raises:
+        InputError: if the table lacks a column that the formula reads, or the formula cannot meet the budget.
+
+    Warns:
+        DataWarning: if a row was left out.
+
+    Examples:
+        >>> _ = Path("towns.csv").write_text("Town,Pupils\\nAsh,10\\nBirch,20")
+        >>> law = torchedu.Formula(text='[formula]\\npays = "500 * pupils"')
+        >>> torchedu.pay("towns.csv", law).amounts.tolist()
+        [5000.0, 10000.0]
     """
     formula = formula if isinstance(formula, Formula) else Formula.load(formula)
     names = [exclude] if isinstance(exclude, str) else exclude

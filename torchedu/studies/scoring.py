@@ -27,7 +27,9 @@ class Score(NamedTuple):
         normalised: 0 is the baseline rule, and 1 the reference plan.
         stderr: the standard error of that, over episodes.
         gain: the discounted welfare less the baseline's on the same episodes.
-        cost, cost_limit, within_limit: the discounted mean cost, against its limit. None without a cost.
+        cost: the discounted mean cost. This and the next two are None in a task without a cost.
+        cost_limit: the most that it may be.
+        within_limit: whether it is no more than that.
     """
 
     normalised: float
@@ -42,11 +44,24 @@ def score(task: str, policy: Any, *, device: str | torch.device = "cpu", env: An
     """Score a policy on 256 episodes of `task` that no training env plays.
 
     Args:
+        task: one of `task_names()`.
         policy: your own, which gives the task's box actions for a batch: a `TensorDictModule`, a
             Stable-Baselines3 model, or a module or function of the observation, in torch or NumPy. Or else
             anything that `load_policy` takes, whose shares are converted.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
         env: the env of this task that your own policy was trained on. The policy then acts through a frozen
             copy of its transforms.
+
+    Returns:
+        The normalised score, its standard error, and any cost.
+
+    Raises:
+        InputError: if there is no such task, or the policy does not fit it.
+        NumericalError: if the simulation gives NaN or infinity.
+
+    Examples:
+        >>> abs(torchedu.score("paper-v1", "enrollment").normalised) < 0.01  # it is the baseline
+        True
     """
     chosen = get_task(task, is_scoring=True)
     model = Model.of_task(chosen, device)

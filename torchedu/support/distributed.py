@@ -19,7 +19,17 @@ _working_alone = False
 
 @contextlib.contextmanager
 def process_group(device: str | torch.device = "auto") -> Iterator[torch.device]:
-    """Join the other processes if `torchrun` started this one, and give this process's device."""
+    """A context that joins the other processes, if `torchrun` started this one.
+
+    Args:
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+
+    Yields:
+        This process's device.
+
+    Raises:
+        InputError: if there are more processes than GPUs.
+    """
     resolved = resolve_device(device)
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or dist.is_initialized():
         yield resolved
@@ -63,7 +73,11 @@ def rank() -> int:
 
 
 def is_leader() -> bool:
-    """Whether this is the first process, which is the one that prints and writes files."""
+    """Tell the first process, which prints and writes files, from the others.
+
+    Returns:
+        True in the first process of a `process_group`, and in a process that is in none.
+    """
     return rank() == 0
 
 

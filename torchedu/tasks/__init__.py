@@ -4,5 +4,9 @@ _NAMES = ("paper-v1", "regions-v1", "shocks-v1", "state-aid-v1", "displacement-v
 
 
 def task_names() -> list[str]:
-    """The names that `make_task`, `load_task`, `train`, `plan`, `score` and the other faces take."""
+    """List the RL tasks.
+
+    Returns:
+        The names that `make_task`, `load_task`, `train`, `plan` and `score` take.
+    """
     return list(_NAMES)

@@ -15,7 +15,10 @@ from torchedu.simulation.observation import observation_shapes
 
 
 class Dirichlet(torch.distributions.Dirichlet):
-    """The distribution over budget shares, for a `ProbabilisticActor`. It is scored on its mean."""
+    """The distribution over budget shares, for a `ProbabilisticActor`. It is scored on its mean.
+
+    It takes the arguments of `torch.distributions.Dirichlet`, with a `concentration` [B, K].
+    """
 
     @property
     def deterministic_sample(self) -> Tensor:

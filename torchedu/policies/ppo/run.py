@@ -46,18 +46,40 @@ _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 class PPORun:
     """A context that keeps a PPO loop's run folder, and saves the policy once the loop is through.
 
-    `examples/train_torchrl.py` shows its use. The arguments are those of `train`.
+    `examples/train_torchrl.py` shows its use.
+
+    Args:
+        scenario: a `Scenario`, a preset, a path or a task's name.
+        out: the run folder, which is made if it does not exist.
+        settings: how to train. None is `PPOSettings()`.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        resume: whether to continue the interrupted run in `out`.
+        overwrite: whether to replace a run in `out`. The old one stays whole until the new one has finished.
+        tensorboard: whether to log to `out/tensorboard` as well.
+        on_progress: called after each iteration with the share that is done and the iteration's record.
+        blocks: your own economics. None is the model's.
+        engine: what moves sampled households; see `Model.build`. None leaves the choice to it.
 
     Attributes:
-        model, settings, run: what is being trained, how, and where.
-        num_envs, seed, first_episode: of this process's env, which `make_env` builds.
         weights_seed: for networks of your own; it is the same in every process.
-        features: a module from the observation to [B, K, features.width + 1], whose last column is the log
-            of the baseline's share. `features.shares(those, tilts)` gives budget shares.
+        features: a module from the observation to [B, K, features.width + 1], whose last column is the log of
+            the baseline's share. `features.shares(those, tilts)` gives budget shares.
         describe: the same as a `TensorDictModule` that sets "features".
-        concentration, critic: modules from "features" to a Dirichlet's "concentration", and to
-            "state_value". `networks` holds their parameters. They are for a loop that has none of its own.
         minibatches: how many updates to make in each pass over an iteration's years.
+        model: the `Model` that is trained on.
+        settings: the settings, with every default filled in.
+        run: the `Run` that is being written.
+        num_envs: of this process's env, which `make_env` builds.
+        seed: of that env.
+        first_episode: of that env.
+        concentration: a module from "features" to a Dirichlet's "concentration", for a loop that has no
+            networks of its own.
+        critic: the same, to "state_value".
+        networks: the module that holds the parameters of both.
+
+    Raises:
+        InputError: if `out` holds a run and neither `resume` nor `overwrite` is set, or the run to resume
+            differs.
     """
 
     def __init__(
@@ -183,15 +205,19 @@ class PPORun:
         *,
         action: str = "shares",
     ) -> Iterator[dict[str, Tensor]]:
-        """Yields a dict for each iteration that is still to do; put the figures to log in it.
+        """Go through the iterations that are still to do.
 
         It restores `optimiser` and the networks from a checkpoint, anneals each group's own learning rate,
         seeds each iteration, validates, and saves.
 
         Args:
+            optimiser: the one that your loop steps.
             policy: your own module, in any form that `evaluate` takes. It is what is validated and saved.
             critic: any other module that the optimiser trains, for the checkpoints.
             action: the kind that `policy` gives.
+
+        Yields:
+            An empty dict for each iteration. Put the figures to log in it.
         """
         if policy is not None:
             self.policy, self._own_action = policy, require_known(action)  # type: ignore[assignment]

@@ -107,7 +107,17 @@ class Run:
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> Self:
-        """The run in `folder`, in any format that has been released."""
+        """Read a run, in any format that has been released.
+
+        Args:
+            folder: what `train` or `plan` wrote.
+
+        Returns:
+            The run.
+
+        Raises:
+            InputError: if the folder holds no run, a damaged one, or one from a later release.
+        """
         path = folders.current_run(Path(folder)) / MANIFEST
         if not path.is_file():
             raise InputError(f"{folder} is not a run folder: it has no {MANIFEST}.")
@@ -244,7 +254,18 @@ class Run:
         (self.folder / CHECKPOINT).unlink(missing_ok=True)
 
     def policy(self, model: Model, network: nn.Module | None = None) -> PolicyModule:
-        """The saved policy, for a scenario that may differ from the one that it was made on."""
+        """The saved policy, for a scenario that may differ from the one that it was made on.
+
+        Args:
+            model: where it is to act.
+            network: for a run of your own network, one of the same design. It is given the run's weights.
+
+        Returns:
+            A module from an observation to budget shares [B, K].
+
+        Raises:
+            InputError: if the run has not finished, or does not fit the model.
+        """
         if not self.finished:
             command = (
                 "Continue it with --resume"

@@ -48,9 +48,6 @@ def anchor(
 ) -> Calibration:
     """Anchor a region that gives its enrollment, so that the model says only what changes when funding does.
 
-    The result's `scenario` holds the solution, its assumptions and warnings, and ranges under `[uncertainty]`
-    for the keys that were not set. Its `fits` say how still the model held today.
-
     Args:
         scenario: a `Scenario` or a path.
         seed: of the episodes that check it.
@@ -58,6 +55,16 @@ def anchor(
         on_progress: called with the share of the work that is done.
         episodes: how many to sample for the check. By default a region of over 100,000 homes is checked on
             the relaxed simulator instead, and a smaller one on enough episodes to average out chance.
+
+    Returns:
+        A result whose `scenario` holds the solution, its assumptions and warnings, and ranges under
+        `[uncertainty]` for the keys that were not set. Its `fits` say how still the model held today.
+
+    Raises:
+        InputError: if the region has no enrollment, or its figures cannot be a steady state.
+
+    Warns:
+        DataWarning: if a column does not hold still, or an assumption needs a look.
     """
     given = as_scenario(scenario)
     anchored, cautions = with_ranges(given, solve_anchor(given, device), device)

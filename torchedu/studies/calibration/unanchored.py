@@ -70,13 +70,29 @@ def calibrate(
     device: str | torch.device = "auto",
     on_progress: Callable[[float], None] | None = None,
 ) -> Calibration:
-    """Fit the amenities, and any of `BEHAVIOURAL` in `parameters`, by L-BFGS through the relaxed model.
+    """Fit a region's amenities, and any behavioural keys, by L-BFGS through the relaxed model.
 
-    This is the paper's model, whose scores follow money and peers alone. For a real region, use `anchor`.
+    This is the paper's model, whose scores follow money and peers alone. For a real region, use `anchor`. The
+    observations are matched to the ten years from `burn_in` under today's funding, and prices up to a
+    constant.
 
-    The observations are matched to the ten years from `burn_in` under today's funding. Prices are matched
-    up to a constant. What the data cannot identify raises a `DataWarning`. The other arguments are as for
-    `anchor`.
+    Args:
+        scenario: a `Scenario`, the name of a preset, or the path of a scenario file.
+        parameters: keys of `households` to fit as well: "quality_preference", "education_gradient",
+            "price_sensitivity", "moving_cost", "amenity_weight" or "temperature".
+        iterations: the most steps of L-BFGS.
+        seed: of the episodes that check the fit.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        on_progress: called with the share of the work that is done.
+
+    Returns:
+        The fitted scenario, the values that were found, and how well each column fits.
+
+    Raises:
+        InputError: if the region is anchored, or has nothing to fit to.
+
+    Warns:
+        DataWarning: if the data cannot identify a key, or a column fits badly.
     """
     scenario = as_scenario(scenario)
     if scenario.anchored:

@@ -22,7 +22,8 @@ class Backtest(NamedTuple):
     """What `backtest` found. Errors of scores are in the scores' units.
 
     Attributes:
-        start, end: the last year that the model saw, and the year that it forecast.
+        start: the last year that the model saw.
+        end: the year that it forecast.
         rmse: for each forecast, its error against that year's mean, weighted by that year's pupils. "model"
             is the anchored model; "no_change" the scores of `start`; "without_money" the model with a money
             effect of zero; and "paper_rule" the paper's quality rule on money alone.
@@ -46,12 +47,22 @@ class AidBacktest(Backtest):
 
 
 def backtest(scenario: ScenarioSource, start: int, *, device: str | torch.device = "auto") -> Backtest:
-    """Anchor on the years up to `start`, replay the real spending after it, and score the last year.
+    """Anchor on the years up to `start`, replay the real money after it, and score the last year.
 
-    The schools table needs `year`, `enrollment` and `spending`. Nothing after `start` but spending reaches
-    the forecast of scores. With several years of aid, the result also has `money`: forecasts of spending,
-    levies and the tax base from the real aid and pupils alone. The model runs on the relaxed simulator at
-    its central parameters.
+    Nothing after `start` but spending reaches the forecast of scores. The model runs on the relaxed simulator
+    at its central parameters.
+
+    Args:
+        scenario: one whose schools table has `year`, `enrollment` and `spending`.
+        start: the last year that the model may see.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+
+    Returns:
+        The forecasts of scores and their errors. With several years of aid it also has `money`: forecasts of
+        spending, levies and the tax base, from the real aid and pupils alone.
+
+    Raises:
+        InputError: if the table has no history, or `start` is not one of its years before the last.
     """
     scenario = as_scenario(scenario)
     history, accounts = _checked_history(scenario, start), PastAccounts.of(scenario)

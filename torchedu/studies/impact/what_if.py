@@ -30,6 +30,13 @@ class LongRun(NamedTuple):
 
 
 class WhatIf(NamedTuple):
+    """What `what_if` found.
+
+    Attributes:
+        level: each long-run mean.
+        derivative: its slope in the parameter.
+    """
+
     level: LongRun
     derivative: LongRun
 
@@ -53,13 +60,30 @@ def what_if(
     *,
     blocks: Blocks | None = None,
 ) -> WhatIf:
-    """How long-run outcomes respond to a lasting rise of one unit in `parameter`.
+    """How long-run outcomes respond to a lasting rise of one unit in a parameter.
 
-    `parameter` is "funding" (extra money every year for the school `index`, on top of the budget),
-    "amenity" (of the community `index`), "budget", or another of `PARAMETERS` such as "temperature".
-    `index` is a number or a name. One forward-mode pass gives every derivative, under `policy` and at the
-    scenario's central parameters. The result has the `level` and the `derivative` of each long-run mean.
-    Without a policy, an anchored region carries on as today, and any other follows the `enrollment` rule.
+    One forward-mode pass gives every derivative, at the scenario's central parameters.
+
+    Args:
+        scenario: a `Scenario`, the name of a preset, or the path of a scenario file.
+        parameter: "funding" (extra money every year for the school `index`, on top of the budget), "amenity"
+            (of the community `index`), "budget", or a number of the scenario such as "temperature".
+        index: the school or community, by number or name.
+        policy: anything that `load_policy` takes. With None, an anchored region carries on as today, and any
+            other follows the `enrollment` rule.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        blocks: your own economics. None is the model's.
+
+    Returns:
+        The `level` and the `derivative` of each long-run mean.
+
+    Raises:
+        InputError: if the parameter or the index is unknown, or the policy is "lookahead".
+
+    Examples:
+        >>> level, slope = torchedu.what_if("paper", "funding", "School 2")
+        >>> int(slope.quality.argmax())
+        1
     """
     choices = ["funding", *PARAMETERS]
     if parameter not in choices:
