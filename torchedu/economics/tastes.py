@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchedu.economics.parameters import Parameters
+from torchedu.scenario.schema import Scenario
 
 
 class Tastes(NamedTuple):
@@ -38,3 +39,10 @@ def default_tastes(p: Parameters, quality: Tensor) -> Tastes:
     preference = p.quality_preference * (1 + p.education_gradient * p.education)
     school = quality.index_select(1, p.district)[..., None, None] * preference[:, None, :, None]
     return Tastes(school + amenity[:, :, None], amenity, p.price_sensitivity / p.income)
+
+
+def largest_logit_gap(scenario: Scenario) -> float:
+    """The most by which `default_tastes` can set two communities' logits apart, in an unanchored region."""
+    tastes, amenity = scenario.households, (0, 1) if scenario.region.redraw else scenario.region.amenity
+    spread = tastes.quality_preference * (1 + tastes.education_gradient)
+    return (spread + tastes.amenity_weight * (max(amenity) - min(amenity))) / tastes.temperature

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchedu.economics.choice import Logits, chooser_table
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.steady_state import region_sizes
+from torchedu.economics.tastes import largest_logit_gap
 from torchedu.market.assignment import Applicants, assign
 from torchedu.market.demand import UNAVAILABLE, ChooserList, ChooserTable
 from torchedu.market.implicit import solve
@@ -51,10 +52,7 @@ def float32_resolution(model: Model) -> float:
     scenario = model.scenario
     if scenario.anchored or scenario.uncertainty or model.blocks.tastes:
         return torch.inf  # their logits have no simple bound
-    tastes, amenity = scenario.households, (0, 1) if scenario.region.redraw else scenario.region.amenity
-    spread = tastes.quality_preference * (1 + tastes.education_gradient)
-    spread += tastes.amenity_weight * (max(amenity) - min(amenity))
-    return (1 + spread / tastes.temperature) * max(scenario.region.capacity) * 2.0**-23
+    return (1 + largest_logit_gap(scenario)) * max(scenario.region.capacity) * 2.0**-23
 
 
 def gather_cohort(

@@ -32,8 +32,8 @@ class Fit(NamedTuple):
     measure: str
 
 
-def without_limits(scenario: Scenario, years: int, budget: float | tuple[float, ...]) -> Scenario:
-    """Things as they stand, for so many `years`: without the funding limits of a future plan."""
+def as_things_stand(scenario: Scenario, years: int, budget: float | tuple[float, ...]) -> Scenario:
+    """The scenario for so many `years`, without the funding limits of a future plan."""
     limits = {f"government.{key}": None for key in LIMITS}
     burn_in = min(scenario.simulation.burn_in, years - 1)
     return load_scenario(
@@ -45,7 +45,7 @@ def without_limits(scenario: Scenario, years: int, budget: float | tuple[float, 
 def fitted_years(scenario: Scenario) -> Scenario:
     """An unanchored region up to the last year that is fitted."""
     years = min(scenario.simulation.burn_in + _FITTED_YEARS, scenario.simulation.horizon)
-    return without_limits(scenario, years, scenario.budgets[:years])
+    return as_things_stand(scenario, years, scenario.budgets[:years])
 
 
 def observations(scenario: Scenario) -> dict[str, np.ndarray]:
@@ -82,7 +82,9 @@ def stillness(
     """An anchored region in the worst of its first twenty years."""
     today, (lowest, span) = describe_today(scenario), scenario.region.score_scale
     budget = sum(scenario.current_funding) or float(today.spending @ np.array(scenario.region.enrollment))
-    scenario = without_limits(load_scenario(scenario, {"region.enrollment_trend": None}), STILL_YEARS, budget)
+    scenario = as_things_stand(
+        load_scenario(scenario, {"region.enrollment_trend": None}), STILL_YEARS, budget
+    )
     if checks_by_sampling(scenario, episodes):
         # Enough episodes for chance to move the communities' means by a few tenths of a percent.
         enough = max(round(3e5 * np.mean(1 / np.array(scenario.region.capacity))), 4)

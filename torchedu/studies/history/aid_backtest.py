@@ -13,7 +13,7 @@ from torchedu.simulation.model import Model
 from torchedu.simulation.observation import Observation
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
 from torchedu.studies.calibration.anchor import solve_anchor
-from torchedu.studies.calibration.fit import without_limits
+from torchedu.studies.calibration.fit import as_things_stand
 from torchedu.studies.history.accounts import PastAccounts
 
 
@@ -76,7 +76,7 @@ def _every_year(years: list[int], values: np.ndarray) -> np.ndarray:
 @torch.no_grad()
 def _replay(past: Scenario, aid: np.ndarray, pupils: np.ndarray, device: str | torch.device) -> LocalTaxes:
     """The last year's taxes under the real `aid` and `pupils` [T, K]."""
-    past = without_limits(past, len(aid), tuple(aid.sum(1)))
+    past = as_things_stand(past, len(aid), tuple(aid.sum(1)))
     model = Model.build(solve_anchor(past, device), device, torch.float64).central()
     paid, rolls = (model.amenity.new_tensor(x) for x in (aid, np.vstack([pupils, pupils[-1]]) / pupils[0]))
     model = dataclasses.replace(model, parameters=model.parameters._replace(rolls=rolls))

@@ -13,7 +13,7 @@ from torchedu.simulation.model import Model
 from torchedu.simulation.observation import Observation
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
 from torchedu.studies.calibration.anchor import solve_anchor
-from torchedu.studies.calibration.fit import without_limits
+from torchedu.studies.calibration.fit import as_things_stand
 from torchedu.studies.history.accounts import PastAccounts
 from torchedu.studies.history.aid_backtest import MoneyForecasts, forecast_money
 
@@ -86,7 +86,7 @@ def _of_scores(scenario: Scenario, history: History, start: int, device: str | t
     spending, (lowest, span) = np.array(history.spending, dtype=float)[seen:], region.score_scale
     past = _as_of(scenario, history, seen)
     pupils = np.array(past.region.enrollment)
-    past = without_limits(past, len(spending), tuple(spending @ pupils))
+    past = as_things_stand(past, len(spending), tuple(spending @ pupils))
     model = Model.build(solve_anchor(past, device), device, torch.float64).central()
 
     forecasts = {
