@@ -1,6 +1,6 @@
 """Tunes the simple rules that a learner has to beat, on a task's training episodes.
 
-A clock sees only the year. A rule of three constants adds up three terms, each times its constant. Its terms
+A clock sees only the year. A rule of three features is their weighted sum, or that of products. Its terms
 are chosen one at a time: the next is the one whose constant has the steepest gradient, for the term's size.
 That can miss terms that work only together, so where we know of such terms, they are tuned as well.
 """

@@ -13,12 +13,15 @@ from torchedu import load_scenario
 from torchedu.scenario.loading import KEYS
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/tasks.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/tasks.md", "docs/economics.md"])
 def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)), names)
-    assert names["episode"].shape == (256, 50 if "api" in page else 30)
+    if "economics" in page:
+        assert names["budget"].grad > 0
+    else:
+        assert names["episode"].shape == (256, 50 if "api" in page else 30)
 
 
 def test_every_scenario_key_is_documented():
