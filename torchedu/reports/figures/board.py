@@ -44,6 +44,7 @@ def who_gains(
     amounts = literal(sign).strip().replace("{", "{{").replace("}", "}}") + "{x:,.0f}"
     panel.xaxis.set_major_formatter(PercentFormatter(1, 0) if is_need else StrMethodFormatter(amounts))
     panel.yaxis.set_major_formatter(StrMethodFormatter(amounts))
+    panel.locator_params("x", nbins=5)  # sums of money are wide, and more would overlap
     panel.set(
         xlabel="Pupils who are poor" if is_need else "Spending for a pupil", ylabel="Change for a pupil"
     )
