@@ -1,6 +1,7 @@
 """`train`, `plan` and the example on tasks and real regions, and one way of running what they leave."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -113,7 +114,8 @@ def test_a_report_sets_a_learned_run_beside_the_planned_formula_under_the_runs_o
     torchedu.train(scenario, tmp_path / "ppo", PPOSettings(steps=100), device="cpu")
     assert cli("report", "--policy", tmp_path / "ppo", "--out", tmp_path / "r", "--episodes", 2) == 0
     said = " ".join(capsys.readouterr().out.split())
-    assert "none gets less" in said and "“the planned formula” costs $94.4 million" in said
+    assert "costs $8.58 million a year more" in said and "and less to none" in said
+    assert re.search(r"the planned formula \d+% \d 0 ", said)  # its gain, its winners and no losers
     assert Run.open(tmp_path / "r/planned-formula").scenario() == scenario
 
 

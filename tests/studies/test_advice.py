@@ -86,8 +86,10 @@ def test_the_opening_warns_of_a_weak_plan_a_bound_and_districts_of_several_kinds
     run = torchedu.plan(scenario, tmp_path / "run", PlanSettings(formula=law, bounds=bounds))
     opening = " ".join(torchedu.write_board_report(scenario, run.folder, tmp_path / "r.html"))
     assert "“Tax rate that a place is taken to raise” is at the end of its range" in opening
-    assert "None of the 3 districts of the kind “high”" in opening and "one common rate" in opening
     assert "Your formula, as written" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    common_rate = law.with_terms({"local_rate": 0.01})
+    opening = " ".join(torchedu.write_board_report(scenario, common_rate, tmp_path / "r.html"))
+    assert "None of the 3 districts of the kind “high”" in opening and "one common rate" in opening
     for_the_rich = Formula(text='[formula]\npays = "today + 900 * pupils * (1 - need)"')
     opening = " ".join(torchedu.write_board_report(scenario, for_the_rich, tmp_path / "r.html"))
     assert "does worse than the same percent" in opening and "less than its share" in opening

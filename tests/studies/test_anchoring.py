@@ -102,7 +102,7 @@ def test_the_relaxed_simulator_holds_still_under_every_draw_and_any_later_settin
 
 
 def test_the_starter_holds_still_and_stores_what_it_found(anchored, tmp_path):
-    assert anchored.uncertainty == RANGES | {"schools.marginal_cost": (0.2, 0.8)}
+    assert anchored.uncertainty == RANGES | {"schools.marginal_cost": (0.1, 0.8)}
     assert anchored.budgets[0] == 75_448_000 and not anchored.anchor.warnings
     assert {column: fit.error < 0.05 for column, fit in anchored.anchor.fit.items()} == dict.fromkeys(
         ["score", "price", "enrollment", "income"], True

@@ -135,8 +135,14 @@ class _Search:
             self._adopt(self.formula.with_terms({name: found[name] for name in solved}))
 
     def facts(self) -> dict[str, Any]:
-        own, peak = self.mean_return(self.model, self.policy), self._values(self._best()[0])
-        at_bounds = [name for name, ends in self.ranges.items() if peak[name] in ends]
+        own, peak = self.mean_return(self.model, self.policy), self._best()[0]
+        # The climb stops when little is left to gain, which can be just short of an end.
+        is_heading_out = (np.array(peak) - _SPAN / 2) * np.sign(self._tried[peak][1]) >= 0.45 * _SPAN
+        at_bounds = [
+            name
+            for name, x, out in zip(self.ranges, peak, is_heading_out, strict=True)
+            if out or min(x, _SPAN - x) < 1e-8
+        ]
         facts = {"relaxed_return": own, "at_bounds": at_bounds, "near_equal": self._near_equal}
         if self.model.scenario.is_aid_region:
             return facts
