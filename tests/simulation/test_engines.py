@@ -95,7 +95,7 @@ def test_the_engine_is_chosen_from_the_scenario_the_argument_or_the_variable(mon
     ],
 )
 def test_every_engine_runs_the_one_year(make, monkeypatch):
-    monkeypatch.setattr("torchedu.simulation.year.teach", lambda *_: sys.exit("taught"))
+    monkeypatch.setattr("torchedu.simulation.year.update_schools", lambda *_: sys.exit("taught"))
     with pytest.raises(SystemExit, match="taught"):
         last_state(make(build(SHORT)), 1)
 
