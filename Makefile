@@ -1,5 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# The lower layers whole, and one quick file from each of the others.
+QUICK := envs formulas market scenario tables/test_tables.py simulation/test_engines.py \
+	policies/test_funding_rules.py studies/test_aid_history.py reports/test_reports.py package/test_stored_formats.py
 
 .PHONY: run test quick lint docs benchmark gpu setup
 
@@ -7,10 +11,10 @@ run: setup
 	@$(BIN)/python examples/train_torchrl.py
 
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -rs
+	$(PYTEST) -rs
 
 quick: setup
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 $(QUICK)
+	$(PYTEST) $(addprefix tests/,$(QUICK))
 
 docs: setup
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
