@@ -6,7 +6,7 @@ import torch
 from scipy import optimize
 
 import torchedu
-from tests.helpers import TOWNS, cli, write_towns
+from tests.helpers import FIXED, TOWNS, cli, write_towns
 from torchedu import Formula, PlanSettings, load_scenario
 from torchedu.policies.planning.default_formulas import default_formulas
 from torchedu.reports.tables import Money
@@ -93,6 +93,21 @@ def test_the_opening_warns_of_a_weak_plan_a_bound_and_districts_of_several_kinds
     for_the_rich = Formula(text='[formula]\npays = "today + 900 * pupils * (1 - need)"')
     opening = " ".join(torchedu.write_board_report(scenario, for_the_rich, tmp_path / "r.html"))
     assert "does worse than the same percent" in opening and "less than its share" in opening
+
+
+def test_a_formula_that_is_good_enough_as_written_is_held_back_by_no_bound(tmp_path):
+    scenario = load_scenario(solve_anchor(load_scenario(write_towns(tmp_path)), "cpu"), MORE)
+    bounds = {"need_weight": (1.99, 2.01), "gap_share": (0.3, 0.3)}
+    run = torchedu.plan(scenario, tmp_path / "run", PlanSettings(formula="adequacy-gap", bounds=bounds))
+    assert Formula.load(run.folder / "formula.toml").terms()["need_weight"] == 2
+    assert run.manifest["at_bounds"] == []
+
+
+def test_a_best_value_near_the_end_of_a_wide_range_is_no_bound(anchored, tmp_path):
+    scenario = load_scenario(anchored, FIXED)
+    run = torchedu.plan(scenario, tmp_path, PlanSettings(bounds={"need": (0, 30)}))
+    assert 0 < Formula.load(run.folder / "formula.toml").terms()["need"] < 1.5
+    assert run.manifest["at_bounds"] == []
 
 
 def test_sums_that_stand_together_are_rounded_alike():

@@ -101,7 +101,7 @@ def _bounds(plan: Option) -> str:
     formula = plan.formula.formula
     return " ".join(
         f"The best value of “{formula.parsed.label(formula.parameter_names()[name])}” is at the end of its "
-        "range, so the range limits this plan."
+        "range, so a wider range might do better."
         for name in plan.manifest.get("at_bounds", ())
     )
 

@@ -135,15 +135,8 @@ class _Search:
             self._adopt(self.formula.with_terms({name: found[name] for name in solved}))
 
     def facts(self) -> dict[str, Any]:
-        own, peak = self.mean_return(self.model, self.policy), self._best()[0]
-        # The climb stops when little is left to gain, which can be just short of an end.
-        is_heading_out = (np.array(peak) - _SPAN / 2) * np.sign(self._tried[peak][1]) >= 0.45 * _SPAN
-        at_bounds = [
-            name
-            for name, x, out in zip(self.ranges, peak, is_heading_out, strict=True)
-            if out or min(x, _SPAN - x) < 1e-8
-        ]
-        facts = {"relaxed_return": own, "at_bounds": at_bounds, "near_equal": self._near_equal}
+        own = self.mean_return(self.model, self.policy)
+        facts = {"relaxed_return": own, "at_bounds": self._at_bounds(), "near_equal": self._near_equal}
         if self.model.scenario.is_aid_region:
             return facts
         with torch.no_grad():
@@ -155,6 +148,16 @@ class _Search:
             self.model, scheduled(self.model, free_payments(self.model, path)[None], pupils)
         )
         return facts | {"formula_gain": own - self._baseline, "free_gain": max(free, own) - self._baseline}
+
+    def _at_bounds(self) -> list[str]:
+        """The parameters whose range held the plan back. One that is left as written, inside it, is not."""
+        peak, written = self._values(self._best()[0]), self._values(next(iter(self._tried)))
+        chosen = self.formula.terms()
+        return [
+            name
+            for name, ends in self.ranges.items()
+            if peak[name] in ends and (chosen[name] in ends or chosen[name] != written[name])
+        ]
 
     def _adopt(self, formula: Formula) -> None:
         self.formula, self.policy = formula, FormulaPolicy(formula, self.model)
@@ -273,6 +276,10 @@ class _Search:
         ):
             message = "The formula was still improving when planning stopped. Raise --iterations."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        # The climb stops when little is left to gain, which can be just short of an end, so try the end.
+        peak = np.array(self._best()[0])
+        ends = np.where(self._gain(peak)[1] > 0, _SPAN, 0)
+        self._gain(np.where(np.abs(ends - peak) < 0.05 * _SPAN, ends, peak))
 
     def _within(self, loss: float) -> list[Point]:
         best = self._best()[1]
