@@ -112,6 +112,13 @@ def test_a_format_4_scenario_keeps_its_objective():
     assert scenario == torchedu.load_scenario("contested", {"government.poorest_share": 0.25})
 
 
+def test_a_format_4_scenario_keeps_its_excluded_rows_its_tax_relief_and_its_history_of_aid():
+    scenario = torchedu.load_scenario(DATA / "format-4" / "accounts.toml")
+    assert [(row.name, row.pupils) for row in scenario.region.excluded] == [("Hazel", 1800)]
+    assert scenario.government.tax_relief == 0.1
+    assert torchedu.backtest(scenario, 2021).money["levy"].errors["model"] == pytest.approx(0.2943, abs=1e-3)
+
+
 def test_a_format_3_formula_opens_whole():
     formula = torchedu.Formula.load(DATA / "format-4" / "formula.toml")
     payroll = torchedu.pay(DATA / "format-4" / "table.csv", formula, 2.9e9)
