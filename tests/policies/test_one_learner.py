@@ -119,6 +119,12 @@ def test_a_report_sets_a_learned_run_beside_the_planned_formula_under_the_runs_o
     assert Run.open(tmp_path / "r/planned-formula").scenario() == scenario
 
 
+def test_the_papers_recipe_takes_the_steps_that_release_0_3_took(tmp_path):
+    run = torchedu.train("paper", tmp_path, PPOSettings.paper_recipe(steps=50), device="cpu", engine="tensor")
+    (record,) = run.read_metrics()
+    assert (record["critic_loss"], record["validation_gain"]) == pytest.approx((0.472, -0.040), abs=2e-3)
+
+
 def test_a_larger_batch_takes_no_more_optimiser_steps(tmp_path):
     usual, large = (
         PPORun("paper", tmp_path, PPOSettings(**keys), device="cpu") for keys in ({}, {"num_envs": 4096})

@@ -28,6 +28,8 @@ def learn(ppo: PPORun) -> None:
         entropy_bonus=False,
         critic_coeff=0.5,
         loss_critic_type="l2",
+        # The paper's recipe follows Stable-Baselines3, which standardises each minibatch.
+        normalize_advantage=settings.architecture == "paper",
         functional=False,
     )
     loss.set_keys(action="choice", sample_log_prob="choice_log_prob")
