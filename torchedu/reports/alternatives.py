@@ -80,10 +80,14 @@ def planning_record(policy: PolicySource, formula: Formula | None) -> dict[str, 
 def starting_formula(manifest: dict[str, Any], planned: FormulaPolicy | None) -> Formula | None:
     """The user's own law that a run was planned from, if the plan differs from it."""
     given = manifest.get("settings", {}).get("formula")
-    if planned is None or not given or Formula(**given).terms().keys() != planned.formula.terms().keys():
+    if planned is None or not given:
         return None
-    start, ranges = Formula(**given), planned.formula.terms().keys() - set(planned.parsed.solved())
-    return start if any(start.terms()[name] != planned.formula.terms()[name] for name in ranges) else None
+    start = Formula(**given)
+    before, after = start.terms(), planned.formula.terms()
+    if before.keys() != after.keys():
+        return None
+    chosen = after.keys() - set(planned.parsed.solved())
+    return start if any(before[name] != after[name] for name in chosen) else None
 
 
 def todays_formula(policy: FormulaPolicy | None) -> Section | None:

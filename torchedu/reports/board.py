@@ -174,11 +174,8 @@ def write_report_on(
 def _own_law(comparison: Comparison, plan: Option) -> dict[str, Effects]:
     if (law := alternatives.starting_formula(plan.manifest, plan.formula)) is not None:
         with contextlib.suppress(InputError):  # as written, it may not meet this budget
-            return {
-                "Your formula, as written": comparison.central_effects(FormulaPolicy(law, comparison.model))[
-                    0
-                ]
-            }
+            (effects,) = comparison.central_effects(FormulaPolicy(law, comparison.model))
+            return {"Your formula, as written": effects}
     return {}
 
 

@@ -102,7 +102,7 @@ def _places(scenario: Scenario, effects: Effects) -> TextTable:
         cells = list(map(shows[name], effects.changes[name].central))
         if name == "quality" and region.has_scores:
             cells = [
-                x + words.FILLED * (place in region.unscored)
+                x + words.FILLED if place in region.unscored else x
                 for x, place in zip(cells, region.school_names, strict=True)
             ]
         columns[f"Change in {_EFFECTS[name]}{', in mills' if name == 'tax_rate' else ''}"] = cells

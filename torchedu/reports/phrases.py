@@ -62,7 +62,7 @@ def groups(scenario: Scenario) -> dict[int, str]:
 
 
 def price(change: float, /) -> str:
-    return signed(change, ".1%") + BEYOND * bool(abs(change) > LARGEST_PRICE_CHANGE)
+    return signed(change, ".1%") + (BEYOND if abs(change) > LARGEST_PRICE_CHANGE else "")
 
 
 def mills(change: float, /) -> str:

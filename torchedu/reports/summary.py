@@ -39,8 +39,9 @@ def summarise(scenario: Scenario, plan: Option, yardsticks: dict[str, Effects], 
             [],
         )
     gains, losses = (f"{who.sum():,}" if who.any() else "none" for who in words.gainers_and_losers(effects))
+    cost = _cost(money, effects.first_year, effects.today, against)
     sentence = (
-        f"This plan costs {_cost(money, effects.first_year, effects.today, against)}, and gives more to "
+        f"This plan costs {cost}, and gives more to "
         f"{gains} of the {scenario.num_schools:,} {places} and less to {losses}."
     )
     warnings = [
@@ -54,7 +55,7 @@ def summarise(scenario: Scenario, plan: Option, yardsticks: dict[str, Effects], 
         _required_levies(money, plan),
     ]
     later = _cost(money, effects.long_run, effects.baseline[-1], against)
-    if later != _cost(money, effects.first_year, effects.today, against):
+    if later != cost:
         warnings.append(f"That cost is the first year's. In the long run it is {later}.")
     return Summary(sentence, _figures(scenario, effects), list(filter(None, warnings)))
 

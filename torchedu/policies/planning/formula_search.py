@@ -371,9 +371,8 @@ def spread_of_draws(model: Model, most: int) -> list[State]:
     memory.require_memory(model, needed, "A gradient through this scenario")
     if not model.scenario.draws_parameters:
         return [simulator.reset(1)]
-    if (
-        most == 1 and not model.scenario.region.redraw
-    ):  # to first order, the middle gives a mirrored pair's mean
+    if most == 1 and not model.scenario.region.redraw:
+        # To first order, the middle gives a mirrored pair's mean.
         return [simulator.reset_at([[0.5] * len(ranges)])]
     count = max(memory.rows_within(1e9, needed, min(most, _MOST_DRAWS)) // 2, 1) * 2
     chunks = torch.arange(count).split(memory.rows_within(5e8, needed, count))

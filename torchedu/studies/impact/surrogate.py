@@ -147,9 +147,8 @@ def fit_surrogate(comparison: Comparison, policy: FormulaPolicy, effects: Effect
         _forcing(comparison, effects, unforced.last_levies()) if policy.requires_levy else None,
         {name: effects.changes[name].central for name in shown},
     )
-    with warnings.catch_warnings(
-        action="ignore", category=DataWarning
-    ):  # warnings about a slider's ends do not concern the plan
+    # Warnings about a slider's ends do not concern the plan.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         _measure_errors(comparison, surrogate)
     return surrogate
 
