@@ -112,3 +112,14 @@ def test_a_best_value_near_the_end_of_a_wide_range_is_no_bound(anchored, tmp_pat
 
 def test_sums_that_stand_together_are_rounded_alike():
     assert Money("$").alike([-44.64e6, 836_137, 20]) == ["-$44.6 million", "+$0.8 million", "$0"]
+
+
+def test_a_formulas_plan_reports_each_trial_as_it_is_made(state, tmp_path, monkeypatch):
+    step, years, reports = torchedu.RelaxedSimulator.step, [], []
+    monkeypatch.setattr(torchedu.RelaxedSimulator, "step", lambda *x: years.append(1) or step(*x))
+    torchedu.plan(
+        load_scenario(state, MORE),
+        tmp_path,
+        on_progress=lambda done, record: reports.append([len(years), done, record["steps"]]),
+    )
+    assert len(reports) > 2 and (np.diff(reports, axis=0) > 0).all()

@@ -10,9 +10,10 @@ import torch
 
 from torchedu.economics.blocks import Blocks
 from torchedu.errors import InputError
+from torchedu.policies.formula import FormulaPolicy
 from torchedu.policies.networks import Schedule
-from torchedu.policies.planning.formula_search import FormulaPlanner
-from torchedu.policies.planning.planner import Planner, relaxed_return
+from torchedu.policies.planning.formula_planner import FormulaPlanner
+from torchedu.policies.planning.planner import Planner, Record
 from torchedu.policies.rules import can_fit_today
 from torchedu.policies.settings import TASK_ITERATIONS, PlanSettings, PPOSettings
 from torchedu.policies.storage.folders import ALLOCATIONS, NEAREST, PUPIL_WEIGHTS, sole_writer
@@ -24,7 +25,6 @@ from torchedu.support import distributed
 from torchedu.support.files import write_csv
 from torchedu.tasks.definitions import get_task, is_task, warn_if_part_of_a_task
 
-Record = dict[str, float]
 # Called after each iteration with the share of the work that is done, and that iteration's record.
 OnProgress = Callable[[float, Record], None]
 
@@ -153,28 +153,25 @@ def planning(
     planner, scenario = _planner(model, settings), given
     with sole_writer(out):
         run, records = Run.create(out, scenario, settings, overwrite, blocks, task), []
-        for record in planner:
+
+        def log(record: Record) -> None:
             records.append(record)
             run.write_metrics(records)
             if on_progress:
                 on_progress(min(len(records) / planner.iterations, 1), record)
-        model = planner.model
+
+        policy, model, facts = planner.optimise(log)
         if model.scenario is not scenario:  # a goal has set its budget
             run.replace_scenario(model.scenario)
-        if isinstance(planner.policy, Schedule) and task is None:
-            _export_schedule(run.folder, model.central(), planner.policy)
-        if isinstance(planner, FormulaPlanner) and can_fit_today(scenario):
-            nearest, explained = planner.formula.nearest_to_today(planner.policy.columns)
+        if isinstance(policy, Schedule) and task is None:
+            _export_schedule(run.folder, model.central(), policy)
+        if isinstance(policy, FormulaPolicy) and can_fit_today(scenario):
+            nearest, explained = policy.formula.nearest_to_today(policy.columns)
             comment = (
                 f"The formula nearest to today's funding. It accounts for {explained:.0%} of its variance."
             )
             nearest.save(run.folder / NEAREST, comment)
-        facts = (
-            {"relaxed_return": relaxed_return(model, planner.policy)}
-            if isinstance(planner, Planner)
-            else planner.facts()
-        )
-        run.save_policy(planner.policy, {"diverged": planner.diverged, **facts})
+        run.save_policy(policy, facts)
         yield run
         run.leave_draft()
 

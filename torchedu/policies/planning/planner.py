@@ -3,7 +3,8 @@
 import copy
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -22,9 +23,17 @@ VALIDATIONS = 12
 # A run has diverged once two validations in a row have lost this share of the return.
 _DIVERGED_LOSS = 0.05
 
+Record = dict[str, float]  # one row of a run's log
+
+
+class Plan(NamedTuple):
+    policy: nn.Module
+    model: Model  # whose budget a goal may have set
+    facts: dict[str, Any]  # for the run's record
+
 
 class Planner:
-    """Iterate over it to optimise. `policy` is the best so far on validation episodes."""
+    """Plans a feedback policy or a schedule, and keeps the best on validation episodes."""
 
     def __init__(self, model: Model, settings: PlanSettings) -> None:
         self.settings, self.model = settings.resolved(), model
@@ -32,23 +41,25 @@ class Planner:
         self.learner = learner(self.model, self.settings)
         self.policy = copy.deepcopy(self.learner.policy)
         self.iterations: int = self.settings.iterations or 1
-        self.diverged = False
 
-    def __iter__(self) -> Iterator[dict[str, float]]:
-        finished = 0
+    def optimise(self, log: Callable[[Record], None]) -> Plan:
+        """`log` is given a record after each iteration."""
+        finished, diverged = 0, False
         try:
-            for record in self._optimise():
+            for record in self._iterate():
                 finished += 1
-                yield record
+                log(record)
         except NumericalError as error:
-            self.diverged = True
+            diverged = True
             message = (
                 f"The plan diverged after {finished} iterations: {error} Keeping the best plan so far. Try "
                 "a lower learning rate."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        facts = {"diverged": diverged, "relaxed_return": relaxed_return(self.model, self.policy)}
+        return Plan(self.policy, self.model, facts)
 
-    def _optimise(self) -> Iterator[dict[str, float]]:
+    def _iterate(self) -> Iterator[Record]:
         validation, current = Validation(self.model, self.settings.seed), self.learner.policy
         gains, seconds = [validation.gain(current)], 0.0
         for iteration in range(1, self.iterations + 1):
