@@ -75,7 +75,8 @@ def cost_of(results: list[dict]) -> str:
     if results[0]["cost"] is None:
         return ""
     over = sum(not result["within_limit"] for result in results)
-    return f"; cost {np.mean([r['cost'] for r in results]):.3f}" + f", {over} over the limit" * bool(over)
+    cost = f"; cost {np.mean([r['cost'] for r in results]):.3f}"
+    return f"{cost}, {over} over the limit" if over else cost
 
 
 def cell(results: list[dict]) -> str:

@@ -113,7 +113,7 @@ def parse_budget(text: str | None, today: float | None) -> float | None:
 def columns(arguments: Namespace) -> dict[str, str]:
     """--column, as a role to its header. An empty header says that the table has no such column."""
     given, synonyms = {}, {"pupils": "enrollment", "score": "quality"}
-    known = [*COLUMNS, *["today", "last", "last_pupils"] * (arguments.command == "pay")]
+    known = [*COLUMNS, "today", "last", "last_pupils"] if arguments.command == "pay" else list(COLUMNS)
     for text in arguments.column:
         role, equals, header = (part.strip() for part in text.partition("="))
         if not equals or (role := synonyms.get(role, role)) not in known:

@@ -47,8 +47,9 @@ class FormulaPolicy(PolicyModule):
         terms = list(formula.terms().values())
         self.terms = nn.Parameter(torch.tensor(terms, dtype=torch.float64, device=model.device))
         self.columns = todays_columns(model)
-        live = ["pupils", "last", "last_pupils", "year", *["need"] * scenario.anchored]
-        live += ["tax_base"] * scenario.has_tax_rates
+        live = ["pupils", "last", "last_pupils", "year"]
+        live += ["need"] if scenario.anchored else []
+        live += ["tax_base"] if scenario.has_tax_rates else []
         self.live = [name for name in live if name in self.parsed.inputs()]
         inputs = bind(self.parsed, scenario.region.school_names, self.columns, live, _ADVICE)
         self.table = TensorFormula(self.parsed, inputs, model.device)

@@ -132,7 +132,7 @@ def write_report_on(
     )
     weighted = next((option.formula for option in options if option.formula), None)
     has_levels = scenario.region.has_scores and scenario.region.tells_poor_from_rich
-    cautions = [aid.WHO_PAYS] * is_aid + report.cautions(scenario)
+    cautions = ([aid.WHO_PAYS] if is_aid else []) + report.cautions(scenario)
     sections = [
         _who_gains(scenario, effects),
         compared,
@@ -224,8 +224,8 @@ def _formula(scenario: Scenario, option: Option) -> Section | None:
         return Section("Funding limits", " ".join(limits)) if limits else None
     text = " ".join([option.formula.formula.in_words(payroll, Money.of(scenario).exact), *limits]).strip()
     if tried := option.manifest.get("tried"):
-        best, other = sorted(tried, key=tried.get, reverse=True)
-        text += f" The planner tried the formulas “{best}” and “{other}”."
+        names = " and ".join(f"“{name}”" for name in sorted(tried, key=tried.get, reverse=True))
+        text += f" The planner tried the formulas {names}."
     parsed, rows = payroll.formula, []
     how = dict.fromkeys(parsed.conditions, "set each year to meet its condition")
     how |= {
@@ -331,9 +331,10 @@ def _moving(model: Model, effects: Effects) -> Section | None:
         for i, label in enumerate(words.QUARTILES)
     ]
     prices = effects.changes["prices"].central
+    attractions = "better schools and lower taxes" if model.scenario.is_aid_region else "better schools"
     text = (
-        f"Families follow better schools{' and lower taxes' * model.scenario.is_aid_region}, which bids up "
-        "homes there and changes who the classmates are. Against the regional mean, house prices move by "
+        f"Families follow {attractions}, which bids up homes there and changes who the classmates are. "
+        "Against the regional mean, house prices move by "
         f"{words.price(prices.min())} to {words.price(prices.max())}. A rise is a gain to those who own, "
         "and a cost to those who rent or are yet to buy. Housing cost is for the places where each quarter "
         "lives today."

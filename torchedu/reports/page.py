@@ -67,8 +67,11 @@ def write_page(
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(read), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    scripts = ["formula.js", "surrogate.js", "explorer.js"] * any(section.explorer for section in sections)
-    scripts += ["sort.js"] * any(s.explorer or (s.table and s.table.sortable) for s in sections)
+    scripts = []
+    if any(section.explorer for section in sections):
+        scripts += ["formula.js", "surrogate.js", "explorer.js"]
+    if any(s.explorer or (s.table and s.table.sortable) for s in sections):
+        scripts.append("sort.js")
     # The page may run this one script, which holds no data, and no other.
     script = "\n".join(map(read, scripts))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

@@ -215,9 +215,8 @@ class Chooser:
             name = FORMS[role][is_each]
         if not doubt and points < 5:
             doubt = "its header does not say so plainly"
-        said = [f"it could also be {listed([c.title for c in rivals])}"] * bool(rivals) + [doubt] * bool(
-            doubt
-        )
+        said = [f"it could also be {listed([c.title for c in rivals])}"] if rivals else []
+        said += [doubt] if doubt else []
         if said:
             self.doubts[name] = f"'{name}' is taken from {_examples(best)}, but {', and '.join(said)}."
             self.rivals[name] = [column.title for column in rivals]

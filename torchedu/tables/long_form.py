@@ -36,7 +36,8 @@ def widened(table: Table) -> Table:
     # Columns such as the unit or the subgroup join the indicator's name where it would otherwise repeat.
     label = [indicator]
     for at in sorted(set(others) - set(kept), key=kinds):
-        label += [at] * (kinds(*kept, *label, at) > kinds(*kept, *label))
+        if kinds(*kept, *label, at) > kinds(*kept, *label):
+            label.append(at)
     if kinds(*kept, *label) < len(table.records):
         return table
     rows: dict[tuple, tuple[int, dict]] = {}

@@ -57,7 +57,7 @@ def require_unique(table: Table, names: Sequence[str], years: Sequence[int] | No
             table.fail(
                 index,
                 "name",
-                f"'{name}' is already the name in row {row}{', for the same year' * bool(years)}.",
+                f"'{name}' is already the name in row {row}{', for the same year' if years else ''}.",
             )
 
 

@@ -213,7 +213,7 @@ def raise_problems(*tables: Table) -> None:
         text for table in tables for _, text in sorted(dict.fromkeys(table.problems), key=lambda p: p[0])
     ]
     if len(lines) > 1:
-        more = [f"and {len(lines) - _MOST_PROBLEMS:,} more."] * (len(lines) > _MOST_PROBLEMS)
+        more = [f"and {len(lines) - _MOST_PROBLEMS:,} more."] if len(lines) > _MOST_PROBLEMS else []
         raise InputError("\n  ".join([f"There are {len(lines):,} problems:", *lines[:_MOST_PROBLEMS], *more]))
     if lines:
         raise InputError(lines[0])

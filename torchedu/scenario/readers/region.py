@@ -52,7 +52,7 @@ class RegionFiles(ConfigSection):
         taken = {key(title) for role in self.columns for title in self.titles(role)}
         ours = [] if key(name) in taken or self.columns.get(name) == "" else [name]
         titles = [*filter(None, self.titles(name)[:1]), *ours]
-        return Column(titles or [name] * required, kind, required, self.units.get(name, 1))
+        return Column(titles or ([name] if required else []), kind, required, self.units.get(name, 1))
 
 
 def read_region(files: RegionFiles, options: FileOptions) -> dict[str, Any]:

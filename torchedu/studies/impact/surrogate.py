@@ -135,7 +135,7 @@ def fit_surrogate(comparison: Comparison, policy: FormulaPolicy, effects: Effect
     # Where aid replaces a levy, only a part of it reaches the schools.
     bend = before["spending"] / before["pupils"] / max(float(model.pass_through) if is_aid else 1, 1e-6)
     shown = shown_effects(model.scenario)
-    names = shown + ["tax_base"] * model.scenario.has_tax_rates
+    names = [*shown, "tax_base"] if model.scenario.has_tax_rates else shown
     bends = {name: bend for name in names if name == "quality" or not is_aid}
     unforced = Nudged(comparison, effects, PAYMENT, np.zeros_like(pupils))
     surrogate = Surrogate(
