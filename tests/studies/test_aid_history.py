@@ -1,6 +1,7 @@
 """Tax relief, and what an aid region's own history says of the rules for spending and levies."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -97,3 +98,7 @@ def test_tax_relief_is_suggested_only_where_levies_did_not_answer(tmp_path, reli
     assert abs(answer.slope + relief) < 3 * answer.standard_error < 0.03
     assert ("government.tax_relief = 0.1" in answer.advice(scenario)) == (relief == 0.1)
     assert not answer.advice(load_scenario(scenario, RELIEF))
+    with warnings.catch_warnings(action="ignore", category=torchedu.DataWarning):
+        result = torchedu.anchor(load_scenario(scenario, {"uncertainty": {}}), episodes=1)
+    said = [text for text in (result.problems, result.findings) if answer.in_words() in " ".join(text)]
+    assert said == [result.problems if relief == 0.1 else result.findings]

@@ -14,7 +14,6 @@ from torchedu.scenario.loading import save_scenario
 from torchedu.studies.calibration.anchor import anchor
 from torchedu.studies.calibration.fit import STILL_YEARS, checks_by_sampling, format_error, record
 from torchedu.studies.calibration.unanchored import calibrate
-from torchedu.studies.history.accounts import levy_answer
 from torchedu.studies.history.backtest import backtest
 
 _FORECASTS = {
@@ -52,8 +51,8 @@ def run_calibrate(arguments: Namespace) -> None:
         say(f"households.{name} = {value:.4g}")
     for assumption in result.scenario.anchor.assumptions if result.scenario.anchor else ():
         say(f"Assumed: {assumption}")
-    if anchors and (answer := levy_answer(result.scenario)) and not answer.advice(result.scenario):
-        say(answer.in_words())  # with advice, it has been given as a warning
+    for finding in result.findings:
+        say(finding)
     if anchors:
         say(f"Under today's funding, in the worst of {STILL_YEARS} years:")
     is_sampled = not anchors or checks_by_sampling(result.scenario, arguments.episodes)

@@ -82,8 +82,11 @@ def anchor(
             )
     cautions += _cautions(given)
     answer = levy_answer(anchored)
+    findings: tuple[str, ...] = ()
     if answer is not None and (advice := answer.advice(anchored)):
         cautions.append(advice)
+    elif answer is not None:
+        findings = (answer.in_words(),)
     for caution in cautions:
         warnings.warn(caution, DataWarning, stacklevel=2)
     stored = {
@@ -92,7 +95,7 @@ def anchor(
     }
     anchored = load_scenario(anchored, stored | _trend_from_history(anchored))
     solved = {name: getattr(anchored.households, name) for name in _SOLVED_FOR if anchored.solves(name)}
-    return Calibration(anchored, solved, fits, cautions)
+    return Calibration(anchored, solved, fits, cautions, findings)
 
 
 def _trend_from_history(scenario: Scenario) -> dict[str, Any]:

@@ -53,12 +53,14 @@ class Calibration:
         parameters: the behavioural keys that were solved for, and their values.
         fits: for each column, the `observed` and `simulated` values, their `error` and its `measure`.
         problems: what the user was warned of.
+        findings: what else the table showed, which calls for no change.
     """
 
     scenario: Scenario
     parameters: dict[str, float]
     fits: dict[str, Fit]
     problems: list[str]
+    findings: tuple[str, ...] = ()
 
 
 def calibrate(
