@@ -1,4 +1,5 @@
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -29,9 +30,23 @@ def test_every_scenario_key_is_documented():
     assert [key for key in KEYS if f"`{key}`" not in page and f"`{key.split('.')[1]}`" not in page] == []
 
 
-def run_example(path, arguments, folder):
-    command = [sys.executable, ROOT / path, *arguments]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout.splitlines()
+@pytest.fixture
+def run_example(tmp_path, monkeypatch, capsys):
+    """Runs a script in `tmp_path`, and gives the lines that it printed."""
+
+    def run(path, arguments):
+        if "from torchedu" in (ROOT / path).read_text():  # only a new process shows that its imports work
+            command = [sys.executable, ROOT / path, *arguments]
+            return subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [path, *arguments])
+        runpy.run_path(str(ROOT / path), run_name="__main__")
+        return capsys.readouterr().out.splitlines()
+
+    threads = torch.get_num_threads()
+    with torch.random.fork_rng([]):
+        yield run
+    torch.set_num_threads(threads)
 
 
 EXAMPLES = {
@@ -55,17 +70,17 @@ DISTINCT = {
 @pytest.mark.parametrize(
     "path", sorted(set(DISTINCT.values()) - {f"examples/{name}.py" for name in TESTED_APART})
 )
-def test_every_releases_examples_run_unchanged(path, tmp_path):
+def test_every_releases_examples_run_unchanged(path, run_example):
     arguments, last_line = EXAMPLES[Path(path).name]
-    assert run_example(path, arguments, tmp_path)[-1].startswith(last_line)
+    assert run_example(path, arguments)[-1].startswith(last_line)
 
 
-def test_the_training_example_uses_public_names_alone_and_learns_what_train_does(tmp_path):
+def test_the_training_example_uses_public_names_alone_and_learns_what_train_does(run_example, tmp_path):
     source = (ROOT / "examples/train_torchrl.py").read_text()
     assert (
         set(re.findall(r"torchedu\.(\w+)", source)) <= set(torchedu.__all__) and "from torchedu" not in source
     )
-    lines = run_example("examples/train_torchrl.py", ["--steps", "320", *SHORT_FLAGS], tmp_path)
+    lines = run_example("examples/train_torchrl.py", ["--steps", "320", *SHORT_FLAGS])
     own = torchedu.train(load_scenario("paper", SHORT), tmp_path / "own", torchedu.PPOSettings(steps=320))
     saved = [load_file(folder / "policy.safetensors") for folder in (tmp_path / "runs/ppo-1", own.folder)]
     ours, theirs = ({name.split(".")[-2] + name[-4:]: x for name, x in each.items()} for each in saved)
@@ -73,8 +88,8 @@ def test_the_training_example_uses_public_names_alone_and_learns_what_train_does
     assert lines[-1] == "Report: runs/ppo-1/report.html"
 
 
-def test_both_engines_agree_on_the_example_of_own_economics(tmp_path):
-    lines = [line.split(",", 1)[1] for line in run_example("examples/own_economics.py", ["0.01"], tmp_path)]
+def test_both_engines_agree_on_the_example_of_own_economics(run_example):
+    lines = [line.split(",", 1)[1] for line in run_example("examples/own_economics.py", ["0.01"])]
     assert len(set(lines)) == 3 and lines[:3] == lines[3:]
 
 

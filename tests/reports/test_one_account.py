@@ -104,7 +104,13 @@ def assert_words_match_table(browser, amounts, today):
 
 @pytest.mark.filterwarnings("ignore::torchedu.DataWarning")
 @pytest.mark.parametrize("is_state", [True, False], ids=["state", "district"])
-def test_every_route_pays_the_same_to_the_dollar_or_all_refuse(is_state, browser, tmp_path, capsys):
+def test_every_route_pays_the_same_to_the_dollar_or_all_refuse(
+    is_state, browser, tmp_path, capsys, monkeypatch
+):
+    # Nothing here reads a picture, and drawing them would take a third of the time.
+    monkeypatch.setattr(
+        "torchedu.reports.page.render", lambda *_: b'<svg xmlns="http://www.w3.org/2000/svg"/>'
+    )
     draw, books, refused = random.Random(int(is_state)), {}, 0
     for case in range(8):
         if case % 4 == 0:
