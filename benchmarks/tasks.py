@@ -89,7 +89,7 @@ def main() -> None:
     options, methods = parser(__doc__), ["rules", "hand", "blind", *LEARNERS]
     options.add_argument("--tasks", nargs="+", choices=torchedu.task_names(), default=torchedu.task_names())
     options.add_argument("--methods", nargs="+", choices=methods, default=methods)
-    options.add_argument("--seeds", type=int, default=5, help="of each learner")
+    options.add_argument("--seeds", type=int, default=3, help="of each learner")
     options.add_argument("--effort", type=float, default=1.0, help="multiplies every learner's steps")
     arguments = options.parse_args()
     tasks = arguments.tasks
