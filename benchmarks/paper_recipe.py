@@ -2,7 +2,7 @@
 
     python -m benchmarks.paper_recipe [--jobs 2] [--out runs/benchmarks]
 
-Each run takes about ten minutes of one core.
+Each run takes about twenty minutes of one core.
 """
 
 from pathlib import Path
@@ -17,7 +17,7 @@ import torchedu
 from benchmarks.common import kept_results, parser
 from torchedu.reports.tables import TextTable, format_metric
 
-SEEDS = {"ours": range(5), "sb3": range(2)}
+SEEDS = {"ours": range(4), "sb3": range(2)}
 SHOWN = ("gain", "MA", "GA", "churn")
 
 
@@ -46,8 +46,8 @@ def learn(folder: Path, _: str, library: str, seed: int) -> dict:
     if library == "sb3":
         return torchedu.evaluate("paper", {"p": sb3_paper_recipe(seed)}).summary()["p"]
     run = torchedu.train("paper", folder, torchedu.PPOSettings.paper_recipe(seed=seed), resume=True)
-    best = max(record["validation_gain"] for record in run.read_metrics() if "validation_gain" in record)
-    return torchedu.evaluate("paper", {"p": run}).summary()["p"] | {"best": best}
+    gains = [record["validation_gain"] for record in run.read_metrics() if "validation_gain" in record]
+    return torchedu.evaluate("paper", {"p": run}).summary()["p"] | {"best": max(gains), "worst": min(gains)}
 
 
 if __name__ == "__main__":
@@ -60,8 +60,8 @@ if __name__ == "__main__":
             library,
             str(seed),
             *(format_metric(name, run[name]["mean"]) for name in SHOWN),
-            format_metric("gain", run.get("best")),
+            *(format_metric("gain", run.get(name)) for name in ("best", "worst")),
         ]
         for (_, library, seed), run in kept_results(learn, tasks, arguments.out, arguments.jobs).items()
     ]
-    print(TextTable(["PPO", "Seed", *SHOWN, "Best gain on the way"], rows).markdown())
+    print(TextTable(["PPO", "Seed", *SHOWN, "Best gain on the way", "Worst"], rows).markdown())
