@@ -30,13 +30,13 @@ from torchedu.simulation.engines.households import take_census
     ],
 )
 def test_rules_match_an_independent_implementations_100_episodes(preset, policy, expected):
-    figures = torchedu.evaluate(torchedu.load_scenario(preset), policy, 300, device="cpu").summary()[policy]
+    figures = torchedu.evaluate(torchedu.load_scenario(preset), policy, 900, device="cpu").summary()[policy]
     roundings = [5e-5, 0.05, 5e-5, 5e-4, 5e-4, 5e-5 if preset == "paper" else 5e-4]
     for name, value, rounding in zip(
         ["MA", "HC", "GA", "ID", "return", "gain"], expected, roundings, strict=True
     ):
         assert figures[name]["mean"] == pytest.approx(
-            value, abs=3 * math.sqrt(1 / 100 + 1 / 300) * figures[name]["std"] + rounding
+            value, abs=3 * math.sqrt(1 / 100 + 1 / 900) * figures[name]["std"] + rounding
         ), name
 
 
