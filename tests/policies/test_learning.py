@@ -61,6 +61,14 @@ def test_a_nan_midway_keeps_the_progress_made(short, tmp_path, monkeypatch, mode
     assert gain(short, run.folder) > 0.002
 
 
+def test_an_error_in_on_progress_is_not_taken_for_a_divergence(short, tmp_path):
+    def fail(*_):
+        raise torchedu.NumericalError("the caller's own")
+
+    with pytest.raises(torchedu.NumericalError, match="the caller's own"):
+        plan(short, tmp_path, PlanSettings("schedule", iterations=2), device="cpu", on_progress=fail)
+
+
 def test_a_few_feedback_iterations_find_the_contested_gain(tmp_path):
     scenario = torchedu.load_scenario("contested")
     run = plan(scenario, tmp_path, PlanSettings(iterations=20), device="cpu")

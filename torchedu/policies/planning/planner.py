@@ -41,23 +41,28 @@ class Planner:
         self.learner = learner(self.model, self.settings)
         self.policy = copy.deepcopy(self.learner.policy)
         self.iterations: int = self.settings.iterations or 1
+        self._diverged = False
 
     def optimise(self, log: Callable[[Record], None]) -> Plan:
         """`log` is given a record after each iteration."""
-        finished, diverged = 0, False
+        for record in self._until_diverged():  # so that an error in `log` is not taken for a divergence
+            log(record)
+        facts = {"diverged": self._diverged, "relaxed_return": relaxed_return(self.model, self.policy)}
+        return Plan(self.policy, self.model, facts)
+
+    def _until_diverged(self) -> Iterator[Record]:
+        finished = 0
         try:
             for record in self._iterate():
                 finished += 1
-                log(record)
+                yield record
         except NumericalError as error:
-            diverged = True
+            self._diverged = True
             message = (
                 f"The plan diverged after {finished} iterations: {error} Keeping the best plan so far. Try "
                 "a lower learning rate."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        facts = {"diverged": diverged, "relaxed_return": relaxed_return(self.model, self.policy)}
-        return Plan(self.policy, self.model, facts)
 
     def _iterate(self) -> Iterator[Record]:
         validation, current = Validation(self.model, self.settings.seed), self.learner.policy
