@@ -7,6 +7,8 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from torchedu.version import VERSION as __version__
+
 if TYPE_CHECKING:
     from torchedu.cli.console import as_a_command
     from torchedu.cli.options import parse_overrides, with_budget
@@ -55,9 +57,8 @@ if TYPE_CHECKING:
     from torchedu.studies.payments import pay
     from torchedu.studies.scoring import Score, score
     from torchedu.support.distributed import is_leader, process_group
+    from torchedu.support.graphs import captured
     from torchedu.tasks import task_names
-
-    __version__: str
 
 _NAMES_BY_MODULE = {
     "cli.console": "as_a_command",
@@ -96,6 +97,7 @@ _NAMES_BY_MODULE = {
     "studies.payments": "pay",
     "studies.impact.what_if": "what_if",
     "support.distributed": "is_leader process_group",
+    "support.graphs": "captured",
     "tasks": "task_names",
     "envs.make_sb3": "make_sb3_env",
     "studies.scoring": "Score score",
@@ -108,8 +110,6 @@ __all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("torchedu")
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'torchedu' has no attribute '{name}'")
     globals()[name] = getattr(importlib.import_module(f"torchedu.{_MODULE_OF[name]}"), name)

@@ -35,6 +35,11 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
 
 
+def summary_of(error: Exception) -> str:
+    """Another library's error, as part of one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
+
+
 def listed(names: Sequence[str], most: int = 5) -> str:
     """Some names for a sentence."""
     quoted = [f"'{name}'" for name in names[:most]]

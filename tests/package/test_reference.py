@@ -3,7 +3,7 @@
 import doctest
 import inspect
 import re
-import tomllib
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -63,4 +63,4 @@ def test_the_reference_has_every_public_name_once():
 
 
 def test_the_version_is_the_projects():
-    assert torchedu.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert torchedu.__version__ == metadata.version("torchedu")
