@@ -43,7 +43,7 @@ def gymnasium_rate(episodes: int = 8) -> float:
 
 
 def rates(arguments: Namespace) -> None:
-    engines = ("fused", "tensor") if arguments.device == "cpu" else ("tensor",)
+    engines = "fused" if arguments.device == "cpu" else "compiled", "tensor"
     envs = {
         (engine, batch): torchedu.EducationEnv("paper", batch, arguments.device, 1, engine=engine)
         for engine in engines

@@ -1,9 +1,15 @@
+import os
+
 import pytest
+import torch
 from hypothesis import settings
 
 import torchedu
 from tests.helpers import SHORT, STARTER, write_towns
 from tests.programs import start_chromium
+
+if not torch.cuda.is_available():  # before anything has imported Triton
+    os.environ["TRITON_INTERPRET"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -9,10 +9,8 @@ import torchedu
 from tests.helpers import SHORT, UNEVEN, build, equal_shares, same
 from torchedu.market import assignment, rationing, sampling_by_type
 from torchedu.policies import networks, rules
-from torchedu.simulation.engines.relaxed import RelaxedEngine
-from torchedu.simulation.engines.sorting import Padding
 from torchedu.simulation.engines.tensor import TensorEngine
-from torchedu.simulation.year import first_year, year
+from torchedu.simulation.year import year
 from torchedu.support import batching
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -39,13 +37,6 @@ def as_on_a_gpu(monkeypatch):
         monkeypatch.setattr(module, "reads_are_free", lambda tensor: False)
 
 
-@pytest.fixture
-def uncompiled():
-    """The compiled engine's traced graph, run as it is. `benchmarks.compiled` runs the compiler too."""
-    with torch.compiler.set_stance("force_eager"):
-        yield
-
-
 class Watch(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -58,8 +49,8 @@ class Watch(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-def padded(model, layout):
-    engine = TensorEngine(model, Padding(40, 90))
+def engine_of(model, layout):
+    engine = TensorEngine(model)
     engine.listed = layout == "listed"
     return engine
 
@@ -71,16 +62,16 @@ def second_year():
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_static_path_gives_the_same_year_and_reads_only_to_check_convergence(layout, request):
+def test_a_gpus_path_through_the_tensor_code_gives_the_same_year_with_few_reads(layout, request):
     model, state, action = second_year()
-    engine = padded(model, layout)
+    engine = engine_of(model, layout)
     expected, _ = year(model, engine, state, action)
     request.getfixturevalue("as_on_a_gpu")
     with Watch() as watch:
         following, outcome = year(model, engine, state, action)
     assert same(following.households, expected.households)
     solver_checks = -(-int(outcome.sorting.iterations.max()) // batching.ROUNDS_BETWEEN_CHECKS)
-    assert 0 < watch.reads <= solver_checks + 2
+    assert 0 < watch.reads <= solver_checks + 3
 
 
 def test_no_tensor_is_made_on_the_default_device(as_on_a_gpu):
@@ -89,7 +80,7 @@ def test_no_tensor_is_made_on_the_default_device(as_on_a_gpu):
     with torch.device("meta"), Watch() as watch:
         torchedu.Model.build(model.scenario)
         for layout in LAYOUTS:
-            torchedu.year_metrics(model, year(model, padded(model, layout), state, action)[1])
+            torchedu.year_metrics(model, year(model, engine_of(model, layout), state, action)[1])
         policies += [
             rules.RULES[name](model) for name in ("equal", "enrollment", "compensatory", "lookahead")
         ]
@@ -100,79 +91,6 @@ def test_no_tensor_is_made_on_the_default_device(as_on_a_gpu):
         market = torch.rand(1, 4, 2, device="cpu"), 1.0, torch.full((1, 4), -1, device="cpu"), 2.5
         torchedu.clear_market(*market)
     assert watch.on_default_device == []
-
-
-def test_both_years_run_on_a_device_that_holds_no_data():
-    with torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True), batching.fixed_work(2):
-        model = torchedu.Model.build(torchedu.load_scenario("paper", {**UNEVEN, **RULES}), "meta")
-        key, action = torch.arange(2, device="meta"), equal_shares(model, 2).requires_grad_()
-        outcomes = []
-        for engine in (*(padded(model, layout) for layout in LAYOUTS), RelaxedEngine(model)):
-            state = year(model, engine, first_year(model, engine, key, {}), action)[0]
-            outcomes.append(year(model, engine, state, action)[1])
-        outcomes[-1].reward.sum().backward()
-    assert all(outcome.reward.device.type == "meta" for outcome in outcomes) and action.grad.shape == (2, 3)
-
-
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_step_compiles_as_one_graph(layout):
-    model, state, action = second_year()
-    torch.compiler.reset()
-    with torch.no_grad():
-        engine = padded(model, layout)
-        compiled = torch.compile(year, fullgraph=True, backend="eager", dynamic=False)(
-            model, engine, state, action
-        )
-    eager = year(model, engine, state, action)
-    assert same(compiled[0].households, eager[0].households)
-    torch.testing.assert_close(compiled[1].reward, eager[1].reward)
-
-
-@pytest.mark.parametrize("capacity", [100, 700])
-def test_the_compiled_step_houses_everyone_alike_and_never_reads_the_device(capacity, uncompiled):
-    model = build({**SHORT, **RULES, "region.capacity": capacity}, "contested", torch.float64)
-    compiled, eager = (torchedu.SampledSimulator(model, engine=name) for name in ("compiled", "tensor"))
-    assert eager.engine.listed == (capacity == 100)
-    state, action = eager.reset(3), torch.tensor([0.4, 0.3, 0.2, 0.1]).expand(3, -1)
-    following = compiled.step(state, action)[0]
-    state = eager.step(state, action)[0]
-    for _ in range(3):
-        with Watch() as watch:
-            following, outcome = compiled.step(following, action)
-        state, expected = eager.step(state, action)
-        # The last slot is a spare one, which padding writes to.
-        assert all(
-            torch.equal(a[:, :-1], b[:, :-1])
-            for a, b in zip(following.households, state.households, strict=True)
-        )
-        assert watch.reads == 0
-        torch.testing.assert_close(outcome.reward, expected.reward)
-    policy = rules.RULES["lookahead"](model)
-    with Watch() as watch, batching.fixed_work(1):
-        policy(torchedu.observe(model, following))
-    assert watch.reads == 0
-    compiled.check()
-
-
-@pytest.mark.parametrize(
-    "shortage", [{"rounds": 1}, {"padding": Padding(5, 200)}, {"padding": Padding(200, 5)}]
-)
-def test_a_compiled_year_that_needed_more_room_is_reported_by_the_end_of_the_rollout(shortage, uncompiled):
-    env = torchedu.EducationEnv(torchedu.load_scenario("contested", SHORT), 2, seed=1, engine="compiled")
-    step = env.simulator.compiled
-    vars(step).update({"rounds": 5} | shortage)
-    rounds = step.rounds
-    with pytest.warns(torchedu.ConvergenceWarning, match="last 3 compiled steps, the market did not clear"):
-        env.rollout(3)
-    assert step.rounds > rounds
-
-
-def test_a_compiled_step_reports_a_bad_action_when_it_is_checked(uncompiled):
-    simulator = torchedu.SampledSimulator(build(SHORT), engine="compiled")
-    simulator.compiled.rounds = 2
-    simulator.step(simulator.reset(2), torch.tensor([[0.25] * 4, [0.3] * 4]))
-    with pytest.raises(torchedu.InputError, match="^1 of .* off the simplex"):
-        simulator.reset(2)
 
 
 @needs_gpu

@@ -15,8 +15,7 @@ from torchedu.market.demand import UNAVAILABLE, ChooserTable
 from torchedu.market.implicit import solve
 from torchedu.market.solvers import Market
 from torchedu.policies import rules
-from torchedu.simulation import simulators
-from torchedu.simulation.engines import relaxed, tensor
+from torchedu.simulation.engines import relaxed, selection, tensor
 from torchedu.simulation.engines.fused import engine, jit
 from torchedu.support.batching import take_rows
 
@@ -132,7 +131,7 @@ def test_the_fused_loops_exponential_is_numpys():
 
 def test_without_its_compiler_the_simulator_says_so_and_uses_tensors(monkeypatch):
     monkeypatch.setitem(sys.modules, engine.__name__, None)
-    monkeypatch.setattr(simulators, "_load_fused", simulators._load_fused.__wrapped__)
+    monkeypatch.setattr(selection, "load_fused", selection.load_fused.__wrapped__)
     with pytest.warns(UserWarning, match="slower tensor code"):
         simulator = SampledSimulator(build(SHORT))
     assert (

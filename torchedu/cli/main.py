@@ -124,7 +124,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def add_problem(command: argparse.ArgumentParser) -> None:
         add_task(command)
-        command.add_argument("--engine", metavar="E", help="auto (the default), fused, tensor or compiled")
+        command.add_argument(
+            "--engine", metavar="E", help="auto (the default), tensor, fused, triton or compiled"
+        )
         command.add_argument(
             "--memory",
             action=argparse.BooleanOptionalAction,

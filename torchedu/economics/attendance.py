@@ -13,7 +13,7 @@ from torchedu.market.clearing import warn_if_unconverged
 from torchedu.market.demand import UNAVAILABLE, ChooserTable
 from torchedu.market.implicit import solve_in_float64, solve_quickly
 from torchedu.market.solvers import Market, Solution
-from torchedu.support.derivatives import on_values
+from torchedu.support.deferred import check
 
 _NO_LIMIT = 1e9  # seats, for a solver that needs a finite number
 
@@ -55,7 +55,8 @@ def default_attendance(p: Parameters, applications: Applications) -> tuple[Tenso
         Next year's buyers of homes expect those cutoffs.
     """
     cutoffs, residual = clear_seats(p, applications)
-    on_values(lambda left: warn_if_unconverged(left, p.scenario.market.tolerance, seats=True), residual)
+    tolerance = p.scenario.market.tolerance
+    check(~(residual <= tolerance), partial(warn_if_unconverged, tolerance=tolerance, seats=True), residual)
     return less_cutoffs(applications, cutoffs).softmax(4), cutoffs
 
 

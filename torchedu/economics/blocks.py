@@ -19,7 +19,7 @@ from torchedu.economics.tastes import Tastes, default_tastes
 from torchedu.economics.welfare import default_objective
 from torchedu.errors import InputError
 from torchedu.support.batching import map_tensors
-from torchedu.support.derivatives import holds_anywhere
+from torchedu.support.deferred import check
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,10 @@ class Economics:
         return dataclasses.replace(cls(), **own, metrics=metrics)  # type: ignore[arg-type]
 
 
+def _refuse_shares() -> None:
+    raise InputError("The attendance block's shares should sum to one, and none be negative.")
+
+
 def _call_checked(block: str, function: Callable[[Parameters, Any], Any], p: Parameters, given: Any) -> Any:
     """Call a user's block, and refuse a result of the wrong type or shape."""
 
@@ -118,8 +122,7 @@ def _call_checked(block: str, function: Callable[[Parameters, Any], Any], p: Par
             raise InputError("The attendance block should return a pair: the shares, and the cutoffs.")
         parts = zip(result, (given.logits, given.cutoffs), ("the shares", "the cutoffs"), strict=True)
         shares, cutoffs = (fitted(x, tuple(like.shape), like, its).expand_as(like) for x, like, its in parts)
-        if holds_anywhere(~((shares.sum(4) - 1).abs() <= 1e-4) | (shares.amin(4) < -1e-6)):
-            raise InputError("The attendance block's shares should sum to one, and none be negative.")
+        check(~((shares.sum(4) - 1).abs() <= 1e-4) | (shares.amin(4) < -1e-6), _refuse_shares)
         return shares, cutoffs
     if block != "tastes":
         like = given.reward if isinstance(given, Outcome) else given.quality

@@ -78,18 +78,16 @@ class Dynamics:
 
     def step(self, state: State, action: Tensor, mask: Tensor | None = None) -> Played:
         """A row outside `mask` [B] stands still, and gets no reward or figures."""
-        if mask is None and self.simulator.compiles(state, action):
-            return self.simulator.compiled(state, action, self._whole_step)
-        return self._whole_step(self.simulator.step, state, action, mask)
+        return self.simulator.replayed(self._whole_step, state, action, mask)
 
     @at_full_precision
-    def _whole_step(self, step: Any, state: State, action: Tensor, mask: Tensor | None = None) -> Played:
-        """From the action to all that a learner is shown, so that it can be compiled as one graph."""
+    def _whole_step(self, state: State, action: Tensor, mask: Tensor | None) -> Played:
+        """From the action to all that a learner is shown, so that one graph can replay it."""
         shares = self.as_shares(state, action)
         # Every row is simulated, so one that stands still gets a valid action, and its result is dropped.
         if mask is not None and getattr(shares, "shape", None) == state.schools.quality.shape:
             shares = torch.where(mask[:, None], shares, 1 / self.model.num_schools)
-        following, outcome = step(state, shares)
+        following, outcome = self.simulator.step(state, shares)
         gained = self._gained(state, following, outcome)
         if mask is not None:
             following, gained = choose_rows(mask, following, state), zero_outside(mask, gained)

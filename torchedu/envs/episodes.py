@@ -163,14 +163,14 @@ class Episodes:
         if mask is None or now.state is None or mask.all():
             numbers = self._in_step(now.next_episode, torch.ones_like(now.next_episode, dtype=torch.bool))
             state, numbers, figures = self.start(numbers), numbers + self.groups, None
-            self._watch = GrowthWatch()
+            self._watch, latest_year = GrowthWatch(), 0 if self._origin is None else int(state.year.max())
         else:
             numbers = self._in_step(now.next_episode, mask)
             state, numbers = choose_rows(mask, self.start(numbers), now.state), numbers + mask * self.groups
-            figures = zero_outside(~mask, now.figures)
+            figures, latest_year = zero_outside(~mask, now.figures), int(state.year.max())
         if now.resets >= 3 and self.simulator.model.task is None:
             TRAINED_SEEDS.add(now.seed)
-        return Progress(now.seed, numbers, state, now.outcome, int(state.year.max()), now.resets + 1, figures)
+        return Progress(now.seed, numbers, state, now.outcome, latest_year, now.resets + 1, figures)
 
     def _in_step(self, numbers: Tensor, mask: Tensor) -> Tensor:
         """Rows of a group that restart together share an episode, even if one has restarted more."""
@@ -191,8 +191,7 @@ class Episodes:
                 warnings.warn(message, DataWarning, stacklevel=3)
             mask = running if mask is None else running & mask
         played = self.dynamics.step(state, action, mask)
-        may_read = self.simulator.compiled is None and reads_are_free(action)
-        if self.action != "shares" and now.latest_year == 0 and may_read:
+        if self.action != "shares" and now.latest_year == 0 and reads_are_free(action):
             on_values(functools.partial(_warn_if_shares, self.action), action)
         self._watch.add_year(played.shares, played.outcome.reward)
         now = now._replace(state=played.state, outcome=played.outcome, figures=played.figures)

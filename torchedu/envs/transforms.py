@@ -5,7 +5,7 @@ from typing import Any
 
 from tensordict import TensorDictBase
 from torch import Tensor
-from torchrl.envs import Transform
+from torchrl.envs import RewardScaling, Transform
 
 from torchedu.envs.base import BatchedEnv, innermost, rollout_of_any_policy
 
@@ -36,6 +36,13 @@ class EnvCheckpoint(Transform):
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *arguments: Any) -> None:
         saved.setdefault(f"{prefix}_extra_state", {})  # 0.4.0 saved none
         super()._load_from_state_dict(saved, prefix, *arguments)
+
+
+class Scaling(RewardScaling):
+    """Spares a GPU the read of a flag that TorchRL's makes at each step."""
+
+    def _apply_transform(self, reward: Tensor) -> Tensor:
+        return reward * self.scale + self.loc
 
 
 class ControlVariate(EnvCheckpoint):

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 # The logit of an option that is not on offer. It is finite so that a softmax over no options is too.
 UNAVAILABLE = -1e9
 # Odds beyond e**40 change no sum, and their products would be slow subnormal numbers.
-_WIDEST_GAP = 40.0
+WIDEST_GAP = 40.0
 
 
 class DemandAtPrices(NamedTuple):
@@ -109,7 +109,7 @@ class ChooserTable(NamedTuple):
         """With each group's log-sum-exp [B, G] of moving."""
         odds, total, log_total = _exponentiate(self.priced(prices))
         share = odds / total[:, None]
-        stay_odds = exp_((self.stay - log_total[:, None]).clamp(-_WIDEST_GAP, _WIDEST_GAP))
+        stay_odds = exp_((self.stay - log_total[:, None]).clamp(-WIDEST_GAP, WIDEST_GAP))
         scale = (1 - share).add_(stay_odds).reciprocal_()
         seekers = self.residents * scale
         return Choices(
@@ -166,6 +166,6 @@ def exp_(x: Tensor) -> Tensor:
 def _exponentiate(logit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The odds of each option (dimension 1) against the best, their sum, and the log-sum-exp."""
     best = logit.detach().amax(1)
-    odds = exp_(logit.sub_(best[:, None]).clamp_min_(-_WIDEST_GAP))
+    odds = exp_(logit.sub_(best[:, None]).clamp_min_(-WIDEST_GAP))
     total = odds.sum(1)
     return odds, total, best + total.log()

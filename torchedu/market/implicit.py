@@ -22,7 +22,7 @@ from torchedu.market.solvers import (
     solve_factored,
     solve_on_free_prices,
 )
-from torchedu.support.batching import map_tensors, put_rows, take_rows
+from torchedu.support.batching import map_tensors, put_rows, reads_are_free, take_rows
 from torchedu.support.derivatives import is_tracked, on_values, refused_beyond
 
 
@@ -43,13 +43,16 @@ def solve_quickly(
     start: Tensor,
     tolerance: float,
 ) -> Solution:
-    """By a `quick` solver if there is one, and `on_tensors` in the rows where its residual is infinite."""
+    """By a `quick` solver if there is one, and `on_tensors` in the rows where its residual is infinite.
+
+    Only a CPU's quick solver leaves any rows, so a GPU is not read.
+    """
     if quick is None:
         return on_tensors(market, start)
 
     def in_turn(market: Market, start: Tensor) -> Solution:
         solution = quick(market, start, tolerance)
-        if math.isfinite(solution.residual.max()):
+        if not reads_are_free(start) or math.isfinite(solution.residual.max()):
             return solution
         failed = (~solution.residual.isfinite()).nonzero()[:, 0]
         return put_rows(solution, failed, on_tensors(*take_rows((market, start), failed)))

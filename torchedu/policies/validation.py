@@ -1,7 +1,5 @@
 """Scores a policy in training on episodes that neither training nor `evaluate` uses."""
 
-import dataclasses
-
 import torch
 
 from torchedu.policies.baseline import Baseline
@@ -18,8 +16,6 @@ def is_due(iteration: int, iterations: int, validations: int) -> bool:
 
 class Validation:
     def __init__(self, model: Model, seed: int) -> None:
-        if model.engine == "compiled":  # so few episodes would not repay compiling another size of batch
-            model = dataclasses.replace(model, engine="auto")
         self._simulator = task_simulator(model, relaxed=model.scenario.anchored)
         if model.task is not None:
             episodes = 64

@@ -11,7 +11,7 @@ from torchedu.errors import InputError, NumericalError
 from torchedu.market.clearing import warn_if_unconverged
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import State
-from torchedu.support.derivatives import holds_anywhere, on_values
+from torchedu.support.deferred import check
 
 SIMPLEX_TOLERANCE = 1e-4
 
@@ -45,9 +45,8 @@ def soundness(model: Model, valid_action: Tensor, following: State, reward: Tens
 
 def report_faults(model: Model, sound: Tensor, action: Tensor, following: State) -> None:
     """Raise, or warn of, whatever `soundness` found."""
-    if holds_anywhere(~sound):
-        residuals = following.residual, following.attendance and following.attendance.residual
-        on_values(functools.partial(_report, model), sound, action, following.year, *residuals)
+    residuals = following.residual, following.attendance and following.attendance.residual
+    check(~sound, functools.partial(_report, model), sound, action, following.year, *residuals)
 
 
 def _report(model: Model, sound: Tensor, action: Tensor, years: Tensor, residual: Tensor, seats: Any) -> None:

@@ -45,7 +45,7 @@ _MOST_EXACT_CELLS, _WIDEST_TASTES = 3000, 1.5
 # Under the model's own tastes, keys of other sections cannot move the anchor.
 _MOVE_THE_ANCHOR = {name for name, key in SCALARS.items() if key.startswith(("households.", "market."))}
 _MOVE_THE_ANCHOR -= {"spending_value"}
-ENGINES = ("auto", "tensor", "fused", "compiled")
+ENGINES = ("auto", "tensor", "fused", "triton", "compiled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +96,9 @@ class Model:
             device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
             dtype: float32 or float64.
             blocks: your own economics. None is the model's.
-            engine: "tensor", "fused" (loops for CPUs), "compiled" (a step of fixed shapes, for GPUs) or
-                "auto", which is "fused" where that supports the scenario. By default it is the variable
-                TORCHEDU_ENGINE, or else "auto".
+            engine: "tensor", "fused" (loops for CPUs), "triton" (kernels for GPUs), "compiled" (those,
+                replayed from CUDA graphs) or "auto", which is the fastest that supports the scenario. By
+                default it is the variable TORCHEDU_ENGINE, or else "auto".
 
         Returns:
             The model, with its parameters as tensors on `device`.
@@ -152,6 +152,12 @@ class Model:
         if self.task is None:
             return self
         return dataclasses.replace(self, task=None, blocks=Blocks(), economics=Economics())
+
+    def plain(self) -> Self:
+        """The scenario at its central values, for any batch. Only tastes that anchored it are kept."""
+        economics = Economics(tastes=self.economics.tastes) if self.scenario.anchored else Economics()
+        fields: Any = {"economics": economics, "task": None, "_pinned": frozenset(), "_draws": False}
+        return dataclasses.replace(self, parameters=self._for_anchoring.to(self.dtype), **fields)
 
     def without_limits(self) -> Self:
         """A copy in which no funding limit binds."""
@@ -209,7 +215,8 @@ class Model:
     def to(self, device: torch.device) -> Self:
         """A copy on another device."""
         central, exact = self.parameters.to(device), self._for_anchoring.to(device)
-        return dataclasses.replace(self, parameters=central, _for_anchoring=exact)
+        engine = engine_on(torch.device(device), self.engine)
+        return dataclasses.replace(self, parameters=central, _for_anchoring=exact, engine=engine)
 
     def central(self) -> Self:
         """A copy in which no episode draws parameters of its own."""
@@ -358,6 +365,11 @@ def year_metrics(model: Model, outcome: Outcome) -> dict[str, Tensor]:
 
 def year_series(model: Model, outcome: Outcome) -> dict[str, Tensor]:
     return metrics.series(model.parameters_with(outcome.drawn), outcome)
+
+
+def engine_on(device: torch.device, engine: str) -> str:
+    """What an engine becomes on another device: itself, unless it is for the other kind of device alone."""
+    return "auto" if engine == ("fused" if device.type == "cuda" else "triton") else engine
 
 
 def engine_name(engine: str | None) -> str:

@@ -2,10 +2,7 @@
 
 import contextlib
 import dataclasses
-import functools
-import importlib
 import operator
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -16,16 +13,19 @@ from torchedu.economics.outcome import Outcome
 from torchedu.economics.parameters import ROW_FIELDS
 from torchedu.errors import InputError
 from torchedu.simulation import checks, memory
+from torchedu.simulation.engines.compiled import CompiledStep
 from torchedu.simulation.engines.households import with_new_futures
 from torchedu.simulation.engines.relaxed import FollowingEngine, RelaxedEngine, as_masses
+from torchedu.simulation.engines.selection import load_fused, select, why_not_fused
 from torchedu.simulation.engines.tensor import TensorEngine
 from torchedu.simulation.growth import GrowthWatch
-from torchedu.simulation.model import Model, engine_name
+from torchedu.simulation.model import Model, engine_name, engine_on
 from torchedu.simulation.observation import Observation, observe
 from torchedu.simulation.stages.attend import counted
 from torchedu.simulation.state import Engine, State
 from torchedu.simulation.year import first_year, year
 from torchedu.support.batching import map_tensors
+from torchedu.support.deferred import are_checks_put_off
 from torchedu.support.derivatives import is_tracked
 from torchedu.support.devices import at_full_precision
 from torchedu.support.randomness import episode_keys, split_key
@@ -41,18 +41,14 @@ class Simulator:
     """A model and the engine that moves its households."""
 
     fused = False
-    compiled: Any = None  # a `CompiledStep`, under that engine
 
-    def __init__(self, model: Model, engine: Engine) -> None:
+    def __init__(self, model: Model, engine: Engine, replays: bool = False) -> None:
         self.model, self.engine, self._year = model, engine, year
+        self.compiled = CompiledStep(model.horizon) if replays else None
 
     def to(self, device: torch.device) -> "Simulator":
         """The same simulator on another device."""
-        model = self.model.to(device)
-        if isinstance(self.engine, TensorEngine):
-            return SampledSimulator(model, engine="tensor" if model.engine == "fused" else None)
-        is_relaxed = isinstance(self.engine, RelaxedEngine)
-        return RelaxedSimulator(model, not is_relaxed, second_order=getattr(self.engine, "order", 1) > 1)
+        raise NotImplementedError
 
     def require_room_for(self, regions: int) -> None:
         sampled = not isinstance(self.engine, RelaxedEngine)
@@ -110,17 +106,20 @@ class Simulator:
         Warns:
             ConvergenceWarning: if a housing market did not clear.
         """
-        if self.compiles(state, action):
-            return self.compiled(state, action)
+        return self.replayed(self._checked_step, state, action)
+
+    def replayed(self, step: Callable[..., Any], state: State, action: Tensor, *others: Any) -> Any:
+        """Calls `step`: from a graph under the engine "compiled", unless a gradient is wanted."""
+        if self.compiled is None or not isinstance(action, Tensor) or are_checks_put_off():
+            return step(state, action, *others)
+        if is_tracked((state, action, tuple(getattr(self.model.parameters, x) for x in ROW_FIELDS))):
+            return step(state, action, *others)
+        return self.compiled(step, state, action.to(self.model.device), *others)
+
+    def _checked_step(self, state: State, action: Tensor) -> tuple[State, Outcome]:
         following, outcome, sound = self.unchecked_step(state, action)
         checks.report_faults(self.model, sound, action, following)
         return following, outcome
-
-    def compiles(self, state: State, action: Tensor) -> bool:
-        """Whether this step goes to `compiled`, which gives no gradient."""
-        if self.compiled is None or not isinstance(action, Tensor):
-            return False
-        return not is_tracked((state, action, tuple(getattr(self.model.parameters, x) for x in ROW_FIELDS)))
 
     def unchecked_step(self, state: State, action: Tensor) -> tuple[State, Outcome, Tensor]:
         """`step`, with the flags of `checks.soundness` in place of its errors and warnings."""
@@ -130,7 +129,7 @@ class Simulator:
 
     def check(self) -> None:
         """Report the faults that the compiled engine has put off. Every other engine reports in `step`."""
-        if self.compiled is not None:
+        if self.compiled is not None and not are_checks_put_off():
             self.compiled.check()
 
     def _keys(self, episodes: Episodes, seed: int | None) -> Tensor:
@@ -166,10 +165,13 @@ class SampledSimulator(Simulator):
     engine: TensorEngine
 
     def __init__(self, model: Model, fused: bool = True, *, engine: str | None = None) -> None:
-        name = engine_name(engine or model.engine) if fused else "tensor"
-        super().__init__(model, _sampled_engine(model, name))
+        self._asked = engine_name(engine or model.engine) if fused else "tensor"
+        super().__init__(model, *select(model, self._asked, relaxed=False))
         self.fused = self.engine.name == "fused"
-        self.compiled = _compiled_step(model, False) if name == "compiled" else None
+
+    def to(self, device: torch.device) -> "SampledSimulator":
+        """The same simulator on another device, with the same kind of engine."""
+        return SampledSimulator(self.model.to(device), engine=engine_on(device, self._asked))
 
 
 class RelaxedSimulator(Simulator):
@@ -203,19 +205,28 @@ class RelaxedSimulator(Simulator):
         second_order: bool = True,
         compile: bool = False,
     ) -> None:
+        if sampled_demography and compile:
+            raise InputError("compile=True is for the relaxed model alone, without sampled_demography.")
+        self._options = {
+            "sampled_demography": sampled_demography,
+            "second_order": second_order,
+            "compile": compile,
+        }
+        engine, replays = select(model, model.engine, relaxed=not sampled_demography)
         if sampled_demography:
-            if compile:
-                raise InputError("compile=True is for the relaxed model alone, without sampled_demography.")
-            super().__init__(model, FollowingEngine(_sampled_engine(model, model.engine)))
-            return
-        is_fused = model.engine != "tensor" and _why_not_fused(model) is None
-        engine = RelaxedEngine(model, 1 + second_order, _load_fused().clear_table if is_fused else None)
-        super().__init__(model, engine)
+            engine = FollowingEngine(engine)
+        else:
+            engine.order = 1 + second_order
+        super().__init__(model, engine, replays and not compile)
         if compile:
             from torchedu.simulation.engines import compiled_relaxed  # which loads PyTorch's compiler
 
             self.engine = compiled_relaxed.CompilableEngine(engine)
             self._year = compiled_relaxed.compiled_year
+
+    def to(self, device: torch.device) -> "RelaxedSimulator":
+        """The same simulator on another device, with the same kind of engine."""
+        return RelaxedSimulator(self.model.to(device), **self._options)
 
     def start_from(self, state: State, seed: int | None = None, episodes: Episodes | None = None) -> State:
         """Carry on from a sampled state. Preschoolers' other traits revert to the mean for their income.
@@ -250,9 +261,7 @@ def task_simulator(model: Model, relaxed: bool = False, sampled_demography: bool
     """The simulator that the flags ask for, unless the model's task has too many households to sample."""
     model = model.for_learners()
     if model.task is not None and model.task.is_relaxed:
-        simulator = RelaxedSimulator(model)
-        simulator.compiled = _compiled_step(model, True) if model.engine == "compiled" else None
-        return simulator
+        return RelaxedSimulator(model)
     if relaxed or sampled_demography:
         return RelaxedSimulator(model, sampled_demography)
     return SampledSimulator(model)
@@ -321,42 +330,7 @@ def for_one_job(model: Model, sampled_years: int | None = None) -> Model:
         is_small = model.num_communities <= _FEW_COMMUNITIES
     else:
         is_small = sampled_years * sum(model.scenario.region.capacity) <= _FEW_HOME_YEARS
-    may_choose = model.engine == "auto" and is_small and not _why_not_fused(model)
-    if not may_choose or _load_fused().are_built(sampled_years is None):
+    may_choose = model.engine in ("auto", "compiled") and is_small and not why_not_fused(model)
+    if not may_choose or load_fused().are_built(sampled_years is None):
         return model
     return dataclasses.replace(model, engine="tensor")
-
-
-def _sampled_engine(model: Model, name: str) -> TensorEngine:
-    """Chosen once, from the scenario and the device."""
-    if name in ("auto", "fused"):
-        reason = _why_not_fused(model)
-        if reason is None:
-            return _load_fused().FusedEngine(model)
-        if name == "fused":
-            raise InputError(f"The fused engine cannot run this scenario: {reason}. Use the engine 'auto'.")
-    return TensorEngine(model)
-
-
-def _compiled_step(model: Model, relaxed: bool) -> Any:
-    from torchedu.simulation.engines.compiled import CompiledStep  # which loads PyTorch's compiler
-
-    return CompiledStep(model, relaxed)
-
-
-def _why_not_fused(model: Model) -> str | None:
-    if model.device.type != "cpu":
-        return "it is for CPUs"
-    if model.scenario.market.solver != "newton":
-        return "it has only the newton solver"
-    return None if _load_fused() else "Numba is unavailable"
-
-
-@functools.cache
-def _load_fused() -> Any:
-    try:
-        return importlib.import_module("torchedu.simulation.engines.fused.engine")
-    except (ImportError, RuntimeError, OSError) as error:  # Numba is missing or off, or cannot cache its code
-        message = f"The fused engine is unavailable ({error}); using the slower tensor code."
-        warnings.warn(message, stacklevel=3)
-        return None

@@ -1,9 +1,7 @@
 """Tools for named tuples of tensors whose first dimension is the batch."""
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,14 +11,6 @@ Given = TypeVar("Given")
 
 # Off the CPU, a host read stalls the device, so a loop runs this many rounds between checks.
 ROUNDS_BETWEEN_CHECKS = 6  # enough for most markets and draws, so that each loop reads a GPU once
-
-
-class _FixedWork(NamedTuple):
-    rounds: int
-    finished: list[Tensor]
-
-
-_fixed_work = contextvars.ContextVar[_FixedWork | None]("fixed_work", default=None)
 
 
 def map_tensors(function: Callable[..., Any], first: Rows, *others: Rows) -> Rows:
@@ -77,28 +67,9 @@ def put_rows(rows: Rows, index: Tensor, replacement: Rows) -> Rows:
     return map_tensors(lambda tensor, new: tensor.index_copy(0, index, new), rows, replacement)
 
 
-@contextlib.contextmanager
-def fixed_work(rounds: int) -> Iterator[list[Tensor]]:
-    """A context in which every loop runs so many `rounds`, and nothing reads the device to skip work.
-
-    It gives a list that collects flags [B], each true in the rows for which some work was enough.
-    """
-    flags: list[Tensor] = []
-    token = _fixed_work.set(_FixedWork(rounds, flags))
-    try:
-        yield flags
-    finally:
-        _fixed_work.reset(token)
-
-
-def note_if_finished(finished: Tensor) -> None:
-    if not torch.compiler.is_compiling() and (work := _fixed_work.get()):
-        work.finished.append(finished)
-
-
 def reads_are_free(tensor: Tensor) -> bool:
     """Whether code may branch on the values of `tensor`, and size tensors by them, to skip work."""
-    return tensor.device.type == "cpu" and not torch.compiler.is_compiling() and not _fixed_work.get()
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
 
 
 def indicator(comparison: Callable[..., Tensor], values: Tensor, other: Tensor | int) -> Tensor:
@@ -124,15 +95,10 @@ def repeat_until_done(
     """Apply `advance(given, state)` until `is_done` [B] holds in every row, or `max_rounds` times.
 
     `advance` must leave a row that is done as it is. The loop may then run it more often than needed, and
-    each of the four ways of looping below gives the same result.
+    each of the three ways of looping below gives the same result.
     """
     if torch.compiler.is_compiling():
         return _repeat_in_graph(advance, is_done, given, state, max_rounds)
-    if work := _fixed_work.get():
-        for _ in range(min(work.rounds, max_rounds)):
-            state = advance(given, state)
-        note_if_finished(is_done(given, state))
-        return state
     if reads_are_free(tensors_in(state)[0]):
         return _repeat_on_unfinished_rows(advance, is_done, given, state, max_rounds)
     for round_ in range(1, max_rounds + 1):

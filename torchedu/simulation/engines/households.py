@@ -31,6 +31,7 @@ class Samplers(NamedTuple):
     income: AliasTable  # a row for each community at year 0, then one for in-migrants
     traits: AliasTable  # a row for each income, over education x ability
     departure: Tensor  # [ages, later ages] twice the age, plus the chance of having left; rising throughout
+    first_homes: Tensor  # [H + 1] each slot's community at the paper's start
 
     @classmethod
     def build(cls, p: Parameters) -> Self:
@@ -40,10 +41,15 @@ class Samplers(NamedTuple):
         given_income, shares = traits_given_income(table), joint_shares(table).sum((1, 2))
         at_start = np.empty((0, len(shares))) if scenario.anchored else initial_income_shares(scenario, table)
         survival = demography.survival(scenario.population)
+        filled = np.cumsum([] if scenario.anchored else scenario.initial_households)
+        homes = filled.searchsorted(
+            np.arange(0 if scenario.anchored else slots_and_entrants(p)[0] + 1), "right"
+        )
         return cls(
             AliasTable.build(np.vstack([at_start, shares]), device),
             AliasTable.build(given_income.reshape(len(shares), -1), device),
             torch.tensor(2 * np.arange(len(survival))[:, None] + 1 - survival, device=device),
+            torch.tensor(homes, device=device, dtype=torch.int32),
         )
 
     def departure_age(self, age: Tensor, uniform: Tensor) -> Tensor:
@@ -67,17 +73,28 @@ def slots_and_entrants(p: Parameters) -> tuple[int, float]:
     return homes + 2 * len(p.district), sizes.entrants
 
 
-def first_homes(p: Parameters, device: torch.device) -> Tensor:
-    """[H + 1] each slot's community at the paper's start."""
-    filled = torch.tensor(p.scenario.initial_households, device=device).cumsum(0)
-    return torch.searchsorted(
-        filled, torch.arange(slots_and_entrants(p)[0] + 1, device=device), right=True, out_int32=True
-    )
+def most_applicants(p: Parameters) -> int:
+    """More entrants and in-migrants than any year will have: eight standard deviations past the busiest."""
+    scenario, life = p.scenario, p.scenario.population
+    homes, rates = slots_and_entrants(p)[0], np.array(life.departure_rates)
+    if scenario.anchored:
+        by_age = region_sizes(p).arrivals * demography.steady_ages(life)
+    else:
+        ages = np.arange(life.initial_ages).clip(max=life.leaving_age)
+        by_age = np.bincount(ages) * sum(scenario.initial_households) / life.initial_ages
+    busiest = by_age[life.entry_age]
+    for _ in range(scenario.simulation.horizon):
+        older = np.r_[0, by_age[:-2], by_age[-2:].sum()]
+        by_age = older * (1 - rates)
+        arrivals = max(min(life.inflow_ratio * (older @ rates), homes - by_age.sum() - 1), 0)
+        busiest = max(busiest, by_age[life.entry_age] + arrivals)
+        by_age = by_age + arrivals * demography.arrival_ages(life)
+    return min(math.ceil(busiest + 8 * math.sqrt(max(life.inflow_ratio, 1) * (busiest + 1))), homes)
 
 
 def evenly_aged_households(p: Parameters, samplers: Samplers, key: Tensor) -> Households:
     """The paper's start."""
-    home = first_homes(p, key.device).expand(len(key), -1)
+    home = samplers.first_homes.expand(len(key), -1)
     slots = torch.arange(home.shape[1], device=key.device).expand_as(home)
     return _draw(
         p, samplers, key, slots, home, home, home < len(p.district), p.scenario.population.initial_ages

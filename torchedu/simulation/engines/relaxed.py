@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,12 +52,15 @@ class RelaxedEngine:
         self._education_given_income = model.traits_given_income.sum(2).T
         self._ability_given_income = model.traits_given_income.sum(1)
         self._ability_of_group = model.group_traits[:, model.num_incomes :].contiguous()
+        if not (scenario := model.scenario).anchored:
+            by_income = initial_income_shares(scenario, type_table(scenario)).T * scenario.initial_households
+            self._first_incomes = self._tensor(by_income.T)
 
     def _tensor(self, values: object) -> Tensor:
         return torch.tensor(np.array(values, dtype=float), dtype=self.model.dtype, device=self.model.device)
 
     def populate(self, today: Parameters, steady: SteadyState | None, key: Tensor) -> tuple[Tensor, Any, Any]:
-        p, scenario, population = self.model.parameters, today.scenario, today.scenario.population
+        p, population = self.model.parameters, today.scenario.population
         if steady is not None:
             young = _with_abilities(today, steady.arrived)
             settled = steady.settled.flatten(2) @ today.group_traits
@@ -64,8 +68,7 @@ class RelaxedEngine:
             by_age = [n * (young if age < population.entry_age else settled) for age, n in ages]
             masses = torch.stack(by_age, 1).to(self.model.dtype)
         else:
-            by_income = initial_income_shares(scenario, type_table(scenario)).T * scenario.initial_households
-            per_age = _with_abilities(p, self._tensor(by_income.T)) / population.initial_ages
+            per_age = _with_abilities(p, self._first_incomes) / population.initial_ages
             older = per_age * (population.initial_ages - population.leaving_age)
             masses = torch.stack([*[per_age] * population.leaving_age, older]).repeat(len(key), 1, 1, 1)
         return self._census(masses), None, masses
@@ -91,7 +94,7 @@ class RelaxedEngine:
         if p.scenario.market.endogenous_prices:
             prices, destinations = prices_and_destinations(market, solution, self.order)
         else:
-            prices = fixed_prices(p, market)
+            prices = fixed_prices(p, market.floor)
             destinations = choosers.destinations(choosers.choices(prices))
         entrants, in_migrants = destinations[:, None].split([len(p.group_traits), incomes], 3)
         by_group = entrants.unflatten(3, (-1, incomes))
@@ -115,7 +118,9 @@ class RelaxedEngine:
         def on_tensors(market: Market, start: Tensor) -> Solution:
             return find_prices(p, market, start, self._tolerance, self._resolution)
 
-        quick = self.clear_table if p.scenario.market.endogenous_prices else None
+        quick = None
+        if self.clear_table and p.scenario.market.endogenous_prices:
+            quick = partial(self.clear_table, in_float64=self._resolution >= self._tolerance)
         return solve_quickly(quick, on_tensors, market, start, self._tolerance)
 
     def count_entrants(self, p: Parameters, sorted_: State) -> Tensor:

@@ -63,14 +63,14 @@ def find_prices(
     """Clear `market`, or leave it where it is if the scenario switches prices off."""
     settings = p.scenario.market
     if not settings.endogenous_prices:
-        zeros, prices = torch.zeros_like(start[:, 0]), fixed_prices(p, market)
+        zeros, prices = torch.zeros_like(start[:, 0]), fixed_prices(p, market.floor)
         return Solution(prices, market.choosers.demand(prices), zeros, zeros.long())
     return (solve if resolution < tolerance else solve_in_float64)(market, start, settings.solver, tolerance)
 
 
-def fixed_prices(p: Parameters, market: Market) -> Tensor:
+def fixed_prices(p: Parameters, floor: Tensor) -> Tensor:
     """[B, M] without a market: the floor or, in an anchored region, today's."""
-    return torch.maximum(market.floor, p.usual_prices)
+    return torch.maximum(floor, p.usual_prices)
 
 
 def sort_cohort(

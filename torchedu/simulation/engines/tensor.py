@@ -1,4 +1,4 @@
-"""The sampled engine on tensors, for any device. It defines what the fused engine must match."""
+"""The sampled engine on tensors, for any device. It defines what the other engines must match."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from torchedu.simulation.engines import sorting
 from torchedu.simulation.engines.sorting import Padding
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import Households, State
-from torchedu.support.batching import indicator, map_tensors, note_if_finished, take_rows
+from torchedu.support.batching import indicator, map_tensors, take_rows
 from torchedu.support.derivatives import is_tracked, warns_if_differentiated
 from torchedu.support.randomness import split_key, split_keys
 
@@ -39,13 +39,11 @@ class Aged(NamedTuple):
 
 
 class TensorEngine:
-    """With a fixed `padding`, every shape is known in advance; otherwise a year reads its cohort's size."""
-
     name, order = "tensor", 2
     clear_table: Any = None
 
-    def __init__(self, model: Model, padding: Padding | None = None) -> None:
-        self.model, self.padding = model, padding
+    def __init__(self, model: Model) -> None:
+        self.model = model
         self.samplers = people.Samplers.build(model.parameters)
         self.listed = sorting.lists_entrants(model.parameters)
         self._resolution = sorting.float32_resolution(model)
@@ -81,10 +79,7 @@ class TensorEngine:
 
     def _sort_rows(self, p: Parameters, state: State, tastes: Tastes) -> State:
         assert state.households is not None
-        padding = self.padding or Padding(*cohort_sizes(state).amax(0).clamp_min(1).tolist())
-        if self.padding:
-            entrants, in_migrants = cohort_sizes(state).unbind(1)
-            note_if_finished((entrants <= padding.entrants) & (in_migrants <= padding.in_migrants))
+        padding = Padding(*cohort_sizes(state).amax(0).clamp_min(1).tolist())
         newcomers_key, key = split_keys(split_key(state.key, state.year), 2)
         vacancies = vacant_units(p, state.totals)
         cohort = sorting.gather_cohort(
@@ -126,7 +121,7 @@ class TensorEngine:
 
     def _in_chunks(self, function: Callable[..., Any], p: Parameters, *rows: Any) -> Any:
         batch = len(rows[0] if isinstance(rows[0], Tensor) else rows[0][0])
-        if batch <= self._chunk or self.model.device.type != "cpu" or self.padding:
+        if batch <= self._chunk or self.model.device.type != "cpu":
             return function(p, *rows)
         chunks = torch.arange(batch, device="cpu").split(self._chunk)
         parts = [function(p.rows(index), *take_rows(rows, index)) for index in chunks]

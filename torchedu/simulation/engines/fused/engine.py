@@ -22,7 +22,7 @@ from torchedu.simulation.engines.fused.jit import is_built
 from torchedu.simulation.engines.fused.sorting import Sorted, Terms, Unsorted, sort_regions
 from torchedu.simulation.engines.fused.tables import clear_tables
 from torchedu.simulation.engines.fused.threads import run_on_threads
-from torchedu.simulation.engines.households import FIELD_TYPES, first_homes
+from torchedu.simulation.engines.households import FIELD_TYPES
 from torchedu.simulation.engines.tensor import Aged, TensorEngine
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import Households, State
@@ -44,7 +44,7 @@ class FusedEngine(TensorEngine):
         self._tables = Tables._make([*_arrays(tables), len(model.ability), *ages])
 
     def _populate(self, p: Parameters, key: Tensor) -> tuple[Tensor, Households]:
-        keys, home = _arrays((key, first_homes(p, key.device)))
+        keys, home = _arrays((key, self.samplers.first_homes))
         households = _arrays(Households(*(key.new_zeros(len(key), len(home), dtype=t) for t in FIELD_TYPES)))
         census = np.empty((len(key), 3, len(p.district), p.trait_values.shape[1]), np.float32)
         self._run(
@@ -104,8 +104,8 @@ def are_built(relaxed: bool) -> bool:
     return is_built(clear_tables if relaxed else sort_regions)
 
 
-def clear_table(market: Market, start: Tensor, tolerance: float) -> Solution:
-    """Clears a `ChooserTable` from the prices `start`. Where it cannot, the residual is infinite."""
+def clear_table(market: Market, start: Tensor, tolerance: float, in_float64: bool = True) -> Solution:
+    """Clears a `ChooserTable` from `start`, always in float64. Where it cannot, the residual is infinite."""
     prices, (rows, communities, groups) = _arrays(start, float), market.choosers.move.shape  # type: ignore[attr-defined]
     solution = prices, np.zeros_like(prices), np.empty(rows), np.zeros(rows, np.int64)
     _run(clear_tables, rows, communities * groups, _arrays(tuple(tensors_in(market))), tolerance, solution)
