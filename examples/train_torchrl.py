@@ -3,7 +3,7 @@
 python examples/train_torchrl.py                          # the paper's region
 python examples/train_torchrl.py --task regions-v1
 python examples/train_torchrl.py --scenario calibrated.toml --budget +300M
-python examples/train_torchrl.py --device cuda --num-envs 4096 --engine compiled
+python examples/train_torchrl.py --device cuda --num-envs 4096
 torchrun --nproc-per-node 2 examples/train_torchrl.py     # data-parallel
 """
 
@@ -17,7 +17,6 @@ import torch
 from tensordict import TensorDict
 from tensordict.nn import TensorDictModule, TensorDictSequential
 from torch import nn
-from torchrl.collectors import Collector
 from torchrl.modules import ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss
 
@@ -30,8 +29,9 @@ class Tilts(nn.Module):
     All schools share the network, which reads a school's own features and their mean over schools.
     """
 
-    def __init__(self, ppo: torchedu.PPORun, width: int = 32) -> None:
+    def __init__(self, ppo: torchedu.PPORun) -> None:
         super().__init__()
+        width = ppo.settings.width
         self.bound, self.noise = ppo.features.bound, ppo.noise  # `ppo` narrows the noise as it goes
         self.embed = nn.Linear(ppo.features.width, width)
         self.own, self.others = nn.Linear(width, width), nn.Linear(width, width, bias=False)
@@ -97,30 +97,30 @@ def learn(ppo: torchedu.PPORun, make_network=Tilts) -> None:
     )
     spend = TensorDictModule(ppo.features.shares, ["features", "choice"], ["action"])
     policy = TensorDictSequential(ppo.describe, actor, spend).to(model.device)
-    collector = Collector(
-        env,
-        policy,
-        frames_per_batch=ppo.num_envs * model.horizon,  # one whole episode in each region
-        auto_register_policy_transforms=False,
-        track_traj_ids=False,  # which would read the device after each step
-    )
+    collector = ppo.collector(env, policy)  # each batch is one whole episode in every region
     loss = ClipPPOLoss(
         actor, None, clip_epsilon=settings.clip, entropy_bonus=False, critic_coeff=None, functional=False
     ).to(model.device)
     loss.set_keys(action="choice", sample_log_prob="choice_log_prob")
-    optimiser = torch.optim.Adam(policy.parameters(), settings.learning_rate, eps=1e-5, fused=True)
+    options = {"eps": 1e-5, "fused": True, "capturable": model.device.type == "cuda"}
+    optimiser = torch.optim.Adam(policy.parameters(), settings.learning_rate, **options)
+
+    @torchedu.captured  # a GPU replays it from a CUDA graph, and a CPU only calls it
+    def epoch(years: TensorDict, order: torch.Tensor) -> TensorDict:
+        for rows in order.tensor_split(ppo.minibatches):
+            losses = loss(years[rows])
+            optimiser.zero_grad()
+            losses["loss_objective"].backward()
+            ppo.average_gradients()
+            torch.nn.utils.clip_grad_norm_(policy.parameters(), 0.5)
+            optimiser.step()
+        return losses
 
     for log, episodes in zip(ppo.iterations(optimiser, policy), collector, strict=False):
         batch = episodes.select("features", "choice", "choice_log_prob")
         years = batch.set("advantage", advantages(episodes, settings)).reshape(-1)
         for _ in range(settings.epochs):
-            for rows in torch.randperm(len(years), device=model.device).tensor_split(ppo.minibatches):
-                losses = loss(years[rows])
-                optimiser.zero_grad()
-                losses["loss_objective"].backward()
-                ppo.average_gradients()
-                torch.nn.utils.clip_grad_norm_(policy.parameters(), 0.5)
-                optimiser.step()
+            losses = epoch(years, torch.randperm(len(years), device=model.device))
         log.update(reward=episodes["next", "reward"], kl=losses["kl_approx"])
     collector.shutdown()
 
@@ -158,7 +158,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--num-envs", type=int, help="default: 64 on the paper's region, or 2048 on CUDA")
     parser.add_argument("--group-size", type=int, help="regions that play each episode (default: 4)")
     parser.add_argument("--memory", action=argparse.BooleanOptionalAction, help="default: on a task")
-    parser.add_argument("--engine", choices=["auto", "fused", "tensor", "compiled"])
+    parser.add_argument("--engine", choices=["auto", "tensor", "fused", "triton", "compiled"])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="auto")
     parser.add_argument("--resume", action="store_true", help="continue the interrupted run in --out")

@@ -1,7 +1,11 @@
 """A stand-in for a GPU, on a CPU build of PyTorch.
 
 The numbers stay on the CPU. Memory that was sent to "cuda" is marked, and so is all that is computed from it.
-What CUDA refuses is an error, and each wait for the host is counted. Backward passes are not watched.
+What CUDA refuses is an error, and each wait for the host is counted.
+
+A CUDA graph is a recording of operations, backward passes included, which is replayed on the same memory. As
+on a GPU, a capture changes nothing and may not wait for the host, and a replay runs none of the user's code.
+The kernels run in Triton's interpreter, or else the tensor code stands in for them, which is far quicker.
 """
 
 import contextlib
@@ -13,14 +17,19 @@ import torch._dynamo
 import torchrl.collectors
 import torchrl.objectives  # noqa: F401  (these look for a GPU as they load)
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchedu.support.randomness  # noqa: F401  (its generator is to build on the real one)
+from torchedu.market.implicit import solve, solve_in_float64
+from torchedu.simulation.engines import selection
+from torchedu.simulation.engines.kernels import engine as kernels
+from torchedu.simulation.engines.tensor import TensorEngine
 
 CUDA = torch.device("cuda", 0)
 _SHOWN = {"device": CUDA, "is_cuda": True, "is_cpu": False}
 _READS = {"item", "__bool__", "__int__", "__float__", "__index__", "tolist", "numpy", "nonzero", "unique"}
-_READS |= {"equal", "allclose", "bincount", "_local_scalar_dense.default", "nonzero.default"}
+_READS |= {"equal", "allclose", "bincount"}
 _FROM_LISTS = "tensor", "as_tensor", "new_tensor"
 # These look only at the shape of their other tensors, or copy from them.
 _FOLLOW_THE_FIRST = ["copy_", "expand_as", "view_as", "reshape_as", "__set__", "module_load", "is_same_size"]
@@ -48,7 +57,8 @@ def _send(nested):
 
 
 class StandIn(TorchFunctionMode):
-    reads = uploads = 0
+    reads = uploads = replays = captures = 0
+    recording = None
 
     def __torch_function__(self, function, types, arguments=(), options=None):
         name, options = function.__name__, dict(options or {})
@@ -56,8 +66,7 @@ class StandIn(TorchFunctionMode):
             return function(*arguments, **options)
         given = _tensors((arguments, options))
         there = [_is_there(tensor) for tensor in given]
-        if name == "grad" or isinstance(function, torch._ops.OpOverload):  # the second is of a traced graph
-            self.reads += name in _READS
+        if name == "grad":
             return _send(function(*arguments, **options))
         if name == "__get__":
             field = function.__self__.__name__
@@ -110,20 +119,136 @@ class _AnyGenerator(torch.Generator):
 
 
 @contextlib.contextmanager
-def stand_in_gpu():
-    answers = {
-        "is_available": True,
-        "device_count": 1,
-        "current_device": 0,
+def _unwatched():
+    with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction(), torch.no_grad():
+        yield
+
+
+class _Graph(TorchDispatchMode):
+    def __init__(self, gpu):
+        super().__init__()
+        self.gpu, self.steps, self.before = gpu, [], []
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        options, name = options or {}, function.overloadpacket.__name__
+        is_masked = name.startswith("index") and any(x.dtype == torch.bool for x in _tensors(arguments[1:2]))
+        is_upload = name == "lift_fresh" and arguments[0].ndim
+        self.gpu.reads += name in ("_local_scalar_dense", "nonzero", "masked_select", "equal") or is_masked
+        self.gpu.uploads += bool(is_upload)
+        if function._schema.is_mutable:
+            self.before += [(_memory(x), _memory(x).clone()) for x in _tensors((arguments, options))]
+        given = tree_map_only(torch.Tensor, torch.Tensor.detach, (arguments, options))
+        result = function(*arguments, **options)
+        is_idle = function.is_view or torch.Tag.inplace_view in function.tags or "empty" in name
+        if not is_idle and function.namespace != "profiler":
+            self.add(function, *given, result)
+        return result
+
+    def add(self, function, arguments, options, result):
+        given = {_memory(x)._cdata for x in _tensors((arguments, options))}
+        made = [None if _memory(x)._cdata in given else x.detach() for x in _tensors(result)]
+        self.steps.append((function, arguments, options, made))
+
+    @contextlib.contextmanager
+    def capturing(self, **_):
+        gpu, random_state = self.gpu, torch.get_rng_state()
+        waits, gpu.recording, gpu.captures = gpu.reads + gpu.uploads, self, gpu.captures + 1
+        try:
+            with self:
+                yield
+        finally:
+            gpu.recording = None
+            with _unwatched():
+                torch.set_rng_state(random_state)
+                for memory, before in reversed(self.before):
+                    memory.copy_(before)
+                for x in _tensors([made for *_, made in self.steps]):
+                    x.untyped_storage().fill_(255)
+        if gpu.reads + gpu.uploads > waits:
+            raise RuntimeError("CUDA error: operation not permitted when stream is capturing")
+
+    def replay(self):
+        self.gpu.replays += 1
+        with torch.inference_mode(), _unwatched():
+            for function, arguments, options, made in self.steps:
+                for kept, new in zip(made, _tensors(function(*arguments, **options)), strict=True):
+                    if kept is not None:
+                        kept.copy_(new)
+
+
+def _as_one_kernel(gpu, function):
+    """What `function` does inside is not seen."""
+
+    def launch(*arguments):
+        with _unwatched():
+            result = function(*arguments)
+            if gpu.recording:
+                gpu.recording.add(function, arguments, {}, result)
+        return tree_map_only(torch.Tensor, torch.clone, _send(result))
+
+    return launch
+
+
+def _on_tensors(market, start, tolerance, in_float64=True):
+    return (solve_in_float64 if in_float64 else solve)(market, start, "newton", tolerance)
+
+
+def _quick_kernels(gpu):
+    def sort(engine, p, state, tastes):
+        on_tensors = _as_one_kernel(gpu, lambda *given: TensorEngine._sort(engine, *given))
+        return on_tensors(p, state, tastes)
+
+    def clear_table(market, start, tolerance, in_float64=True):
+        return _as_one_kernel(gpu, _on_tensors)(market, start, tolerance, in_float64)
+
+    return [
+        mock.patch.multiple(kernels.KernelEngine, _sort=sort, _age=TensorEngine._age),
+        mock.patch.object(kernels, "clear_table", clear_table),
+    ]
+
+
+def _on_the_stand_in(group):
+    """Optimisers group tensors by device in C++, which would say that all are on the CPU."""
+
+    def grouped(tensors, *others, **options):
+        found = group(tensors, *others, **options)
+        return {(CUDA if _is_there(tensors[0][0]) else key[0], key[1]): x for key, x in found.items()}
+
+    return grouped
+
+
+@contextlib.contextmanager
+def stand_in_gpu(interpreted=False):
+    gpu, stream = StandIn(), mock.Mock(device=CUDA)
+    answers = {"is_available": True, "is_initialized": True, "device_count": 1, "current_device": 0}
+    answers |= {
         "is_current_stream_capturing": False,
+        "current_stream": stream,
+        "stream": contextlib.nullcontext(),
     }
-    answers |= dict.fromkeys(("synchronize", "get_rng_state", "set_rng_state", "manual_seed_all"))
+    answers |= {"manual_seed_all": None}
     answers["get_device_properties"] = types.SimpleNamespace(total_memory=16e9)
     functions = {name: mock.Mock(return_value=answer) for name, answer in answers.items()}
-    with (
-        mock.patch.multiple(torch.cuda, default_generators=[torch.Generator()], **functions),
-        mock.patch("torch.Generator", _AnyGenerator),
-        mock.patch("torch.random.fork_rng", return_value=contextlib.nullcontext()),
-        StandIn() as gpu,
-    ):
+    functions |= {
+        "get_rng_state": lambda *_: torch.get_rng_state(),
+        "set_rng_state": lambda state, *_: torch.set_rng_state(state),
+        "synchronize": lambda *_: setattr(gpu, "reads", gpu.reads + 1),
+        "Event": lambda **_: mock.Mock(synchronize=torch.cuda.synchronize),
+        "CUDAGraph": lambda: _Graph(gpu),
+        "graph": lambda graph, **options: graph.capturing(**options),
+    }
+    grouping = _on_the_stand_in(torch._C._group_tensors_by_device_and_dtype)
+    launching = [mock.patch.object(kernels, "launch", _as_one_kernel(gpu, kernels.launch))]
+    with contextlib.ExitStack() as stack:
+        for context in (
+            mock.patch.multiple(torch.cuda, default_generators=[torch.Generator()], **functions),
+            mock.patch("torch.Generator", _AnyGenerator),
+            mock.patch("torch.random.fork_rng", return_value=contextlib.nullcontext()),
+            mock.patch.object(torch._C, "_group_tensors_by_device_and_dtype", grouping),
+            mock.patch("torchedu.support.graphs._side_stream", return_value=stream),
+            mock.patch.multiple(selection, _verdicts={}, _TRIAL_ROWS=1, _TRIAL_YEARS=2),
+            *(launching if interpreted else _quick_kernels(gpu)),
+            gpu,
+        ):
+            stack.enter_context(context)
         yield gpu

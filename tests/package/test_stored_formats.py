@@ -112,6 +112,12 @@ def test_a_format_5_run_that_was_trained_in_groups_scores_as_it_did():
     assert torchedu.score("regions-v1", run).normalised == pytest.approx(0.4978, abs=2e-3)
 
 
+def test_a_format_6_run_with_a_width_of_its_own_scores_as_it_did():
+    run = Run.open(DATA / "format-6" / "task")
+    assert run.manifest["settings"]["width"] == 8
+    assert torchedu.score("regions-v1", run).normalised == pytest.approx(0.5052, abs=2e-3)
+
+
 def test_a_format_4_scenario_keeps_its_objective():
     scenario = torchedu.load_scenario(DATA / "format-4" / "scenario.toml")
     assert scenario == torchedu.load_scenario("contested", {"government.poorest_share": 0.25})

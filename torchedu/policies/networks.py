@@ -1,6 +1,7 @@
 """The learned policies. Each maps an observation to budget shares [B, K]."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
@@ -20,12 +21,12 @@ class SchoolNetwork(nn.Module):
     It stays within `bound` of the mean over schools.
     """
 
-    def __init__(self, features: int, bound: float = math.inf) -> None:
+    def __init__(self, features: int, bound: float = math.inf, width: int = WIDTH) -> None:
         super().__init__()
         self.bound = bound
-        self.embed = nn.Linear(features, WIDTH)
-        self.own, self.others = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH, bias=False)
-        self.head = nn.Linear(WIDTH, 1)
+        self.embed = nn.Linear(features, width)
+        self.own, self.others = nn.Linear(width, width), nn.Linear(width, width, bias=False)
+        self.head = nn.Linear(width, 1)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
@@ -42,10 +43,10 @@ class SchoolNetwork(nn.Module):
 class SharedPolicy(PolicyModule):
     """Tilts the baseline's shares by one network that all schools share. Untrained, it keeps them."""
 
-    def __init__(self, model: Model, features: Features | None = None) -> None:
+    def __init__(self, model: Model, features: Features | None = None, width: int = WIDTH) -> None:
         super().__init__(model)
         self.features = features_for(model) if features is None else features
-        self.network = SchoolNetwork(self.features.width, self.features.bound)
+        self.network = SchoolNetwork(self.features.width, self.features.bound, width)
 
     def shares(self, features: Tensor) -> Tensor:
         return self.features.shares(features, self.network(features))
@@ -100,6 +101,11 @@ class Schedule(PolicyModule):
         year = observation["year"][..., 0].long().clamp_max(len(self.log_weights) - 1)
         untilted = observation["enrollment"].clamp_min(0.5) if self.todays_aid is None else self.todays_aid
         return (untilted.log() + self.log_weights[year]).softmax(-1)
+
+
+def width_of(weights: Iterable[Tensor]) -> int:
+    """Of the `SchoolNetwork` that these would be the weights of: the most rows that any has."""
+    return max((len(x) for x in weights if x.ndim), default=WIDTH) or WIDTH
 
 
 def require_finite(shares: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
+from torchedu.policies.networks import WIDTH
 from torchedu.simulation.model import Model
 from torchedu.support.distributed import world_size
 from torchedu.support.fields import validate
@@ -15,6 +16,7 @@ from torchedu.support.fields import validate
 _ITERATIONS = {"formula": 30, "feedback": 120, "schedule": 60}
 _TASK_ITERATIONS = 60  # of a plan, each of which plays whole episodes
 _MINIBATCHES = 8  # in an epoch, however large the batch
+_MOST_GPU_ENVS, _GPU_YEARS = 2048, 12_000  # the second is what each env of a sampled task plays in all
 FEWEST_ITERATIONS = 20  # a short run of PPO takes fewer episodes in a batch, so as to have these
 
 
@@ -49,6 +51,7 @@ class PPOSettings:
             it is for tasks.
         group_size: so many rows play each episode, and each is compared with the others. By default it is 4,
             or 2 in a small batch. With 1, a critic takes their place.
+        width: of the shared network's two hidden layers. By default it is 32, or 64 for a task on a GPU.
 
     Raises:
         InputError: if a value is out of range, or the paper's architecture is asked for what it lacks.
@@ -71,11 +74,14 @@ class PPOSettings:
     discount: float | None = None
     memory: bool | None = None
     group_size: int | None = None
+    width: int | None = None
 
     def __post_init__(self) -> None:
-        sizes = "steps", "num_envs", "minibatch_size", "group_size"
+        sizes = "steps", "num_envs", "minibatch_size", "group_size", "width"
         given = [name for name in sizes if getattr(self, name) is not None]
         _require_positive(self, *given, "epochs", "learning_rate", "clip", "concentration")
+        if (self.width or 0) % 1:
+            raise InputError(f"width should be a whole number (got {self.width}).")
         _require_one_of(self, "architecture", "shared", "paper")
         _require_one_of(self, "simulator", "auto", "sampled", "relaxed")
         if (self.school_rewards or self.memory) and self.architecture == "paper":
@@ -98,9 +104,15 @@ class PPOSettings:
             school_rewards = is_real and is_shared and not is_penalised
 
         envs, episodes = _usual_work(model)
-        # A GPU takes about as long for a large batch as for a small one.
-        num_envs = self.num_envs or (min(envs * 32, 4096) if model.device.type == "cuda" else envs)
-        num_envs = max(num_envs, self.group_size or 1)
+        is_gpu, usual_envs, width = model.device.type == "cuda", envs, WIDTH
+        if is_gpu:  # it takes about as long for a large batch as for a small one
+            usual_envs = min(envs * 32, _MOST_GPU_ENVS)
+        if is_gpu and model.task is not None:
+            width, episodes = (
+                2 * WIDTH,
+                episodes if model.task.is_relaxed else envs * _GPU_YEARS / model.horizon,
+            )
+        num_envs = max(self.num_envs or usual_envs, self.group_size or 1)
         steps = self.steps or round(episodes * max(num_envs / envs, 1) * model.horizon)
         is_small = num_envs % 4 or steps < 4 * world_size() * FEWEST_ITERATIONS * model.horizon
         usual: dict[str, Any] = {
@@ -113,6 +125,7 @@ class PPOSettings:
             # Later years would credit a school with the families that it draws, and charge nobody for them.
             "discount": 0.0 if is_real and school_rewards else government.discount,
             "memory": is_shared and model.task is not None,
+            "width": width,
         }
         return replace(self, **{key: x for key, x in usual.items() if getattr(self, key) in (None, "auto")})
 

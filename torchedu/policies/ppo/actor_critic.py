@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchrl.modules import ProbabilisticActor
 
 from torchedu.policies.features import Features
-from torchedu.policies.networks import PaperPolicy, SchoolNetwork, SharedPolicy, paper_network
+from torchedu.policies.networks import WIDTH, PaperPolicy, SchoolNetwork, SharedPolicy, paper_network
 from torchedu.policies.settings import PPOSettings
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observation_shapes
@@ -50,7 +50,11 @@ class Learner:
             self.critic = _reading_features(critic, lambda network, x: network(x), "state_value")
             spend: Callable[[Tensor, Tensor], Tensor] = lambda features, shares: shares  # noqa: E731
         else:
-            self.policy, values = SharedPolicy(model, features), SchoolNetwork(features.width)
+            width = settings.width or WIDTH
+            self.policy, values = (
+                SharedPolicy(model, features, width),
+                SchoolNetwork(features.width, width=width),
+            )
             critic = _Call(values, lambda network, x: network(x).mean(-1, keepdim=True))
             total = settings.concentration * model.num_schools
             # Far below one, a Dirichlet draws exact zeros, whose log-probability is infinite.

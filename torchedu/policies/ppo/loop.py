@@ -1,27 +1,23 @@
 """PPO, from TorchRL's parts. A test holds the example to the same weights."""
 
+from typing import Any
+
 import torch
 from tensordict import TensorDictBase
 from torch import Tensor
-from torchrl.collectors import Collector
 from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value import GAE
 
 from torchedu.envs.transforms import ControlVariate
 from torchedu.policies.ppo.run import PPORun
+from torchedu.support.graphs import captured
 
 
 def learn(ppo: PPORun) -> None:
     """Each iteration collects whole episodes, and then takes several epochs of clipped updates on them."""
     model, settings, env = ppo.model, ppo.settings, ppo.make_env()
     has_critic = settings.group_size == 1
-    collector = Collector(
-        env,
-        ppo.learner.acting,
-        frames_per_batch=ppo.num_envs * model.horizon,  # one whole episode in each region
-        auto_register_policy_transforms=False,
-        track_traj_ids=False,  # which would read the device after each step
-    )
+    collector = ppo.collector(env, ppo.learner.acting)
     loss = ClipPPOLoss(
         ppo.learner.actor,
         ppo.learner.critic if has_critic else None,
@@ -34,22 +30,30 @@ def learn(ppo: PPORun) -> None:
         functional=False,
     ).to(model.device)
     loss.set_keys(action="choice", sample_log_prob="choice_log_prob")
-    optimiser = torch.optim.Adam(ppo.networks.parameters(), settings.learning_rate, eps=1e-5, fused=True)
+    options: Any = {"eps": 1e-5, "fused": True, "capturable": model.device.type == "cuda"}
+    optimiser = torch.optim.Adam(ppo.networks.parameters(), settings.learning_rate, **options)
+
+    @captured
+    def epoch(years: TensorDictBase, order: Tensor) -> TensorDictBase:
+        for rows in order.tensor_split(ppo.minibatches):
+            losses = loss(years[rows])
+            optimiser.zero_grad()
+            (losses["loss_objective"] + losses.get("loss_critic", 0)).backward()
+            ppo.average_gradients()
+            torch.nn.utils.clip_grad_norm_(ppo.networks.parameters(), 0.5)
+            optimiser.step()
+        return losses
 
     for log, episodes in zip(ppo.iterations(optimiser), collector, strict=False):
         years = _with_advantages(ppo, episodes).reshape(-1)
         for _ in range(settings.epochs):
-            for rows in torch.randperm(len(years), device=model.device).tensor_split(ppo.minibatches):
-                losses = loss(years[rows])
-                optimiser.zero_grad()
-                (losses["loss_objective"] + losses.get("loss_critic", 0)).backward()
-                ppo.average_gradients()
-                torch.nn.utils.clip_grad_norm_(ppo.networks.parameters(), 0.5)
-                optimiser.step()
+            losses = epoch(years, torch.randperm(len(years), device=model.device))
         reward, discount = episodes["next", "reward"], model.scenario.government.discount
         for control in (transform for transform in env.transform if isinstance(transform, ControlVariate)):
             reward = reward / control.scale + episodes["next", "pooled_welfare"]
-        log["return"] = reward[..., 0].mean(0) @ discount ** torch.arange(model.horizon).to(reward)
+        log["return"] = reward[..., 0].mean(0) @ torch.pow(
+            discount, torch.arange(model.horizon, device=model.device)
+        )
         log.update({"critic_loss": losses["loss_critic"]} if has_critic else {}, kl=losses["kl_approx"])
     collector.shutdown()
 

@@ -6,7 +6,7 @@ import torch
 
 from torchedu.policies.base import OwnPolicy
 from torchedu.policies.features import features_for
-from torchedu.policies.networks import SharedPolicy
+from torchedu.policies.networks import SharedPolicy, width_of
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observe
 from torchedu.simulation.simulators import task_simulator
@@ -19,9 +19,10 @@ def as_shared(own: OwnPolicy, model: Model, memory: bool) -> dict[str, Any]:
 
     It is empty unless the weights fit, in their order, and both give the same shares for a whole episode.
     """
+    theirs = own.source.state_dict()
     with seeded(0, model.device):
-        shared = SharedPolicy(model, features_for(model, memory=memory)).to(model.device, model.dtype)
-    ours, theirs = shared.state_dict(), own.source.state_dict()
+        shared = SharedPolicy(model, features_for(model, memory=memory), width_of(theirs.values()))
+    ours = shared.to(model.device, model.dtype).state_dict()
     if [x.shape for x in ours.values()] != [x.shape for x in theirs.values()]:
         return {}
     shared.load_state_dict(dict(zip(ours, theirs.values(), strict=True)))

@@ -10,17 +10,18 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torchrl.envs import RewardScaling, TransformedEnv
+from torchrl.envs import EnvBase, TransformedEnv
 
 from torchedu.economics.blocks import Blocks
 from torchedu.envs.base import BatchedEnv, WholeEpisodes
 from torchedu.envs.dynamics import Dynamics
 from torchedu.envs.episodes import Episodes
-from torchedu.envs.transforms import ControlVariate
+from torchedu.envs.transforms import ControlVariate, Scaling
 from torchedu.errors import InputError, NumericalError
 from torchedu.policies.base import OwnPolicy
 from torchedu.policies.features import features_for
 from torchedu.policies.ppo.actor_critic import Learner
+from torchedu.policies.ppo.collector import episode_collector
 from torchedu.policies.ppo.recognition import as_shared
 from torchedu.policies.settings import FEWEST_ITERATIONS, PPOSettings
 from torchedu.policies.storage.folders import CHECKPOINT, sole_writer
@@ -158,8 +159,22 @@ class PPORun:
             env.append_transform(ControlVariate())
         if settings.school_rewards:  # brought to a size that a critic can fit
             scale = model.num_schools * (100 if model.task is None else 100 / model.task.reward_scale)
-            env.append_transform(RewardScaling(0, scale, in_keys=["school_reward"]))
+            env.append_transform(Scaling(0, scale, in_keys=["school_reward"]))
         return env
+
+    def collector(self, env: EnvBase, policy: Callable[..., Any]) -> Any:
+        """What plays `policy` in `env`, with exploration, for one whole episode in each row at a time.
+
+        Args:
+            env: what `make_env` gave, or another of our envs, under any transforms.
+            policy: a `TensorDictModule` that sets the "action".
+
+        Returns:
+            TorchRL's `Collector`. Under the engine "compiled", which is a GPU's default, it is an iterable of
+            the same batches [rows, years], each of which is replayed from one CUDA graph. `policy` is then
+            bound by the rules of `captured`. Both have `shutdown`.
+        """
+        return episode_collector(env, policy, self.model.horizon)
 
     def __enter__(self) -> Self:
         arguments = self._out, self.model.scenario, self.settings
@@ -240,6 +255,9 @@ class PPORun:
         rates = [float(group["lr"]) for group in optimiser.param_groups]
         policy = OwnPolicy(self.policy, self.model, self._own_action) if self._own_action else self.policy
         records, saved_at = self._restore(optimiser), -float("inf")
+        for group in optimiser.param_groups:
+            if group.get("capturable"):  # a CUDA graph would freeze a number
+                group["lr"] = self.noise.new_full((), float(group["lr"]))
         validation = functools.cache(lambda: Validation(self.model, self.settings.seed))
         while self._done < self._iterations:
             started, figures = time.perf_counter(), {}  # type: ignore[var-annotated]
@@ -268,7 +286,7 @@ class PPORun:
     def _anneal(self, optimiser: torch.optim.Optimizer, rates: list[float]) -> None:
         left = 1 - self._done / self._iterations
         for group, rate in zip(optimiser.param_groups, rates, strict=True):
-            group["lr"] = rate * left
+            group["lr"] = group["lr"].fill_(rate * left) if group.get("capturable") else rate * left
         if self.settings.group_size > 1:
             self.noise.fill_(self.settings.concentration**-0.5 * _FIRST_NOISE**left)
 

@@ -23,7 +23,7 @@ from torchedu.formulas.formula import Formula
 from torchedu.policies.base import OwnPolicy, PolicyModule
 from torchedu.policies.features import features_for
 from torchedu.policies.formula import FormulaPolicy
-from torchedu.policies.networks import ARCHITECTURES, SharedPolicy
+from torchedu.policies.networks import ARCHITECTURES, SharedPolicy, width_of
 from torchedu.policies.settings import PlanSettings, PPOSettings
 from torchedu.policies.storage import folders
 from torchedu.policies.storage.folders import CHECKPOINT, DRAFT, FORMULA, MANIFEST, METRICS, SCENARIO, WEIGHTS
@@ -34,10 +34,12 @@ from torchedu.simulation.model import Model
 from torchedu.support.files import write_atomically, write_records
 from torchedu.support.randomness import seeded
 from torchedu.tasks.definitions import Task, get_task
+from torchedu.version import VERSION
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # The settings that PPO had no choice of in some earlier format.
-_UNRECORDED = {"simulator": "sampled", "school_rewards": False, "memory": False, "group_size": 1}
+_UNRECORDED = {"simulator": "sampled", "school_rewards": False, "memory": False, "group_size": 1, "width": 32}
+_BY_DEVICE = "steps", "num_envs", "minibatch_size", "width"  # whose defaults differ on a GPU
 # Keys that may differ when a run is resumed, as releases have stored different values for them.
 # PPO reads only the last, and only in an anchored region.
 _UNREAD = (
@@ -47,8 +49,8 @@ _UNREAD = (
 
 
 def versions() -> dict[str, str]:
-    packages = ("torchedu", "torch", "torchrl", "tensordict", "numpy")
-    return {"python": platform.python_version(), **{name: metadata.version(name) for name in packages}}
+    packages = {name: metadata.version(name) for name in ("torch", "torchrl", "tensordict", "numpy")}
+    return {"python": platform.python_version(), "torchedu": VERSION, **packages}
 
 
 @dataclasses.dataclass
@@ -179,12 +181,13 @@ class Run:
         return _UNRECORDED | {"discount": scenario.government.discount} | self.manifest["settings"]
 
     def with_its_defaults(self, settings: PPOSettings, scenario: Scenario) -> PPOSettings:
-        """`settings`, for resuming this run. An earlier release had other defaults, which its run keeps."""
-        if self.manifest["format_version"] == FORMAT_VERSION or self.manifest["method"] != "ppo":
+        """`settings`, for resuming this run. It keeps the defaults of its own release and device."""
+        if self.manifest["method"] != "ppo":
             return settings
         recorded, defaults = self._ppo_settings(scenario), vars(PPOSettings())
+        names = _BY_DEVICE if self.manifest["format_version"] == FORMAT_VERSION else defaults
         kept = {
-            key: x for key, x in recorded.items() if key in defaults and vars(settings)[key] == defaults[key]
+            key: x for key, x in recorded.items() if key in names and vars(settings)[key] == defaults[key]
         }
         return dataclasses.replace(settings, **kept)
 
@@ -303,7 +306,7 @@ class Run:
                     self.manifest["settings"].get("memory"),
                 )
                 features = features_for(model, str(kind), task, bool(memory))
-                policy: PolicyModule = SharedPolicy(model, features)
+                policy: PolicyModule = SharedPolicy(model, features, width_of(weights.values()))
             else:
                 policy = self._for_one_region(architecture, saved, model)
         try:
