@@ -4,6 +4,9 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # The lower layers whole, and one quick file from each of the others.
 QUICK := envs formulas market scenario tables/test_tables.py simulation/test_engines.py \
 	policies/test_funding_rules.py studies/test_aid_history.py reports/test_reports.py package/test_stored_formats.py
+GPU_PYTHON ?= $(if $(wildcard .venv/.installed),$(BIN)/python,$(PYTHON))
+GPU_TESTS := tests/simulation/test_kernels.py tests/package/test_graphs.py tests/package/test_devices.py
+SEEDS ?= 1
 
 .PHONY: run test quick lint docs benchmark gpu setup
 
@@ -28,12 +31,12 @@ lint: setup
 benchmark: setup
 	$(BIN)/python -m benchmarks.speed
 
-# The first line fails without a GPU, where the tests would only be skipped.
-gpu: setup
-	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('PyTorch sees no GPU.')"
-	$(BIN)/python -m pytest -q tests/package/test_devices.py
-	$(BIN)/python -m benchmarks.speed --device cuda --only rates ppo
-	$(BIN)/python -m benchmarks.compiled --device cuda --envs 4096
+# It installs nothing: without a .venv, it takes the machine's own Python. The first line fails without a GPU,
+# where the tests would pass on their stand-ins. The benchmarks run even if a test has failed.
+gpu:
+	$(GPU_PYTHON) -c "import sys, torch; torch.cuda.is_available() or sys.exit('PyTorch sees no GPU.')"
+	export OMP_NUM_THREADS=1; $(GPU_PYTHON) -m pytest -q -n 8 --dist worksteal $(GPU_TESTS); tested=$$?; \
+		$(GPU_PYTHON) -m benchmarks.gpu --seeds $(SEEDS) && exit $$tested
 
 setup: .venv/.installed
 

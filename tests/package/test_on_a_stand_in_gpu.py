@@ -7,11 +7,13 @@ import pytest
 import torch
 
 import torchedu
-from benchmarks.operations import collected_steps
+from benchmarks import gpu as benchmarks
 from tests.helpers import DATA, ROOT, cli, write_towns
 from tests.stand_in_gpu import stand_in_gpu
 from torchedu.cli.main import _parser
+from torchedu.tasks.definitions import get_task
 
+pytestmark = pytest.mark.filterwarnings("error:.*(slower|more slowly):RuntimeWarning")
 TINY = "--set simulation.horizon=3 --set simulation.burn_in=1"
 FEW = "--steps 12 --iterations 1 --episodes 2"
 STATE, CITY = f"--scenario state.toml {TINY} --budget +6M", f"--scenario city.toml {TINY}"
@@ -74,10 +76,20 @@ def test_the_training_example_mixes_no_devices(gpu, monkeypatch):
     assert gpu.reads > 0
 
 
-@pytest.mark.parametrize("problem", ["paper", "state-aid-v1", "displacement-v1"])
-def test_a_compiled_step_as_ppo_collects_it_waits_for_nothing_and_is_that_of_tensors(gpu, problem, tmp_path):
-    with torch.compiler.set_stance("force_eager"):
-        found = {name: collected_steps(problem, name, "cuda", 4, 3, gpu) for name in ("compiled", "tensor")}
-    (compiled, ours), (eager, theirs) = found.values()
-    assert (compiled["reads"], compiled["uploads"], eager["uploads"]) == (0, 0, 0) and 0 < eager["reads"] <= 4
-    torch.testing.assert_close(ours["next"].cpu(), theirs["next"].cpu())
+def test_the_gpus_benchmarks_run_and_their_latest_figures_are_shown(gpu, tmp_path, monkeypatch):
+    short = torchedu.load_scenario(
+        get_task("paper-v1").scenario, torchedu.parse_overrides(TINY.split()[1::2])
+    )
+    monkeypatch.setattr("torchedu.tasks.definitions._scenario", lambda name: short)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda: "Stand-in")
+    path = tmp_path / "timings.csv"
+    for figures in (
+        benchmarks.agreement(["paper-v1"], 2),
+        benchmarks.rates([("paper-v1", 4)]),
+        benchmarks.rollouts("paper-v1", 2),
+        benchmarks.training(["paper-v1"], steps=12),
+        benchmarks.agreement(["paper-v1"], 2),
+    ):
+        benchmarks.record(figures, path)
+    shown = benchmarks.table(path)
+    assert shown.count("Stand-in") == 7 and "6 region-years that differ from tensor | 0 |" in shown
