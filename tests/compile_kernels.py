@@ -23,6 +23,7 @@ from tests.helpers import build, equal_shares
 from torchedu.simulation.engines.kernels import engine as kernels
 from torchedu.simulation.year import year
 
+_SHOWN = set()
 LARGEST = {"region.num_communities": 63, "region.num_schools": 9, "region.capacity": 50}
 
 
@@ -39,6 +40,9 @@ def miscompiled(values):
 
 def compile_only(kernel, arguments, constants):
     compiled = kernel.warmup(*arguments, grid=(1,), **constants)
+    if compiled.hash in _SHOWN:
+        return
+    _SHOWN.add(compiled.hash)
     with tempfile.NamedTemporaryFile() as file:
         file.write(compiled.asm["cubin"])
         file.flush()
@@ -62,10 +66,14 @@ def main():
         for model in (torchedu.Model.of_task("displacement-v1"), build(), largest):
             state = torchedu.SampledSimulator(model, engine="tensor").reset(1)
             year(model, kernels.KernelEngine(model), state, equal_shares(model, 1))
-        state_aid = torchedu.RelaxedSimulator(torchedu.Model.of_task("state-aid-v1", engine="tensor"))
-        state_aid.engine.clear_table = kernels.clear_table
-        with mock.patch("torchedu.market.implicit.reads_are_free", return_value=False):
-            state_aid.unchecked_step(state_aid.reset(1), equal_shares(state_aid.model, 1))
+        for model in (torchedu.Model.of_task("state-aid-v1"), build(), largest):
+            simulator = torchedu.RelaxedSimulator(model)
+            simulator.engine.clear_table, simulator.engine.passes = kernels.clear_table, kernels.PASSES
+            state, shares = simulator.reset(1), equal_shares(model, 1).requires_grad_()
+            with mock.patch("torchedu.market.implicit.reads_are_free", return_value=False):
+                for _ in range(1 if model.scenario.anchored else 2):  # until the shares have moved a price
+                    state = simulator.unchecked_step(state, shares)[0]
+            state.prices.sum().backward()
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 import pytest
@@ -36,6 +37,18 @@ def anchored():
 def state(tmp_path_factory):
     """An anchored aid region of eight unequal towns."""
     return torchedu.anchor(write_towns(tmp_path_factory.mktemp("state")), device="cpu").scenario
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """A real one if there is one, and otherwise the stand-in, which counts."""
+    from tests.stand_in_gpu import stand_in_gpu
+
+    monkeypatch.setattr("torchedu.simulation.engines.selection._verdicts", {})
+    stand_in = contextlib.nullcontext() if torch.cuda.is_available() else stand_in_gpu()
+    with torch.random.fork_rng([]), stand_in as watched:
+        yield watched
+        monkeypatch.undo()  # first, as a test may have patched the stand-in's own patches
 
 
 @pytest.fixture(scope="module")

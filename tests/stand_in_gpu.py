@@ -12,6 +12,7 @@ import contextlib
 import types
 from unittest import mock
 
+import pytest
 import torch
 import torch._dynamo
 import torchrl.collectors
@@ -21,11 +22,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchedu.support.randomness  # noqa: F401  (its generator is to build on the real one)
+from torchedu.market import adjoint
 from torchedu.market.implicit import solve, solve_in_float64
 from torchedu.simulation.engines import selection
-from torchedu.simulation.engines.kernels import engine as kernels
 from torchedu.simulation.engines.tensor import TensorEngine
 
+kernels = pytest.importorskip("torchedu.simulation.engines.kernels.engine")  # Triton is for Linux
 CUDA = torch.device("cuda", 0)
 _SHOWN = {"device": CUDA, "is_cuda": True, "is_cpu": False}
 _READS = {"item", "__bool__", "__int__", "__float__", "__index__", "tolist", "numpy", "nonzero", "unique"}
@@ -66,7 +68,7 @@ class StandIn(TorchFunctionMode):
             return function(*arguments, **options)
         given = _tensors((arguments, options))
         there = [_is_there(tensor) for tensor in given]
-        if name == "grad":
+        if name == "grad" and any(there):
             return _send(function(*arguments, **options))
         if name == "__get__":
             field = function.__self__.__name__
@@ -201,9 +203,15 @@ def _quick_kernels(gpu):
     def clear_table(market, start, tolerance, in_float64=True):
         return _as_one_kernel(gpu, _on_tensors)(market, start, tolerance, in_float64)
 
+    def backward(market, solution, *gradients):
+        choices, wanted = market.choosers.choices(solution.prices), adjoint.table_market(7 * [True])
+        return adjoint._backward(market, solution, choices, wanted, *gradients)
+
+    destinations = _as_one_kernel(gpu, lambda table, prices: table.destinations(table.choices(prices)))
+    passes = kernels.PASSES._replace(destinations=destinations, backward=_as_one_kernel(gpu, backward))
     return [
         mock.patch.multiple(kernels.KernelEngine, _sort=sort, _age=TensorEngine._age),
-        mock.patch.object(kernels, "clear_table", clear_table),
+        mock.patch.multiple(kernels, clear_table=clear_table, PASSES=passes),
     ]
 
 
@@ -226,7 +234,7 @@ def stand_in_gpu(interpreted=False):
         "current_stream": stream,
         "stream": contextlib.nullcontext(),
     }
-    answers |= {"manual_seed_all": None}
+    answers |= {"manual_seed_all": None, "get_device_name": "Stand-in"}
     answers["get_device_properties"] = types.SimpleNamespace(total_memory=16e9)
     functions = {name: mock.Mock(return_value=answer) for name, answer in answers.items()}
     functions |= {
@@ -242,10 +250,12 @@ def stand_in_gpu(interpreted=False):
     with contextlib.ExitStack() as stack:
         for context in (
             mock.patch.multiple(torch.cuda, default_generators=[torch.Generator()], **functions),
+            mock.patch("torch.backends.cuda.is_built", return_value=True),
             mock.patch("torch.Generator", _AnyGenerator),
             mock.patch("torch.random.fork_rng", return_value=contextlib.nullcontext()),
             mock.patch.object(torch._C, "_group_tensors_by_device_and_dtype", grouping),
             mock.patch("torchedu.support.graphs._side_stream", return_value=stream),
+            mock.patch("torchedu.support.graphs.gc"),  # which is slow, and matters only to a real capture
             mock.patch.multiple(selection, _verdicts={}, _TRIAL_ROWS=1, _TRIAL_YEARS=2),
             *(launching if interpreted else _quick_kernels(gpu)),
             gpu,

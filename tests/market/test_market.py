@@ -186,3 +186,12 @@ def test_where_nobody_can_stay_the_lowest_prices_are_taken_and_gradients_are_fin
     torch.testing.assert_close(found.prices, torch.tensor([[1.0, 0.0]]).double())
     found.prices.sum().backward()
     torch.testing.assert_close(utility.grad, torch.tensor([[[0.25, -0.25]] * 4]).double())
+
+
+def test_clear_market_compiles_as_one_graph_in_a_users_model():
+    utility = torch.rand(1, 4, 2, generator=torch.Generator().manual_seed(0)).requires_grad_()
+    others = torch.ones(1, 4), torch.full((1, 4), -1), torch.tensor([[1.0, 3.5]])
+    compiled = torch.compile(clear_market, fullgraph=True, backend="eager")
+    prices = [clear(utility, *others).prices for clear in (compiled, clear_market)]
+    assert prices[0].max() > 0
+    torch.testing.assert_close(*((x, *torch.autograd.grad(x.sum(), utility)) for x in prices))

@@ -17,7 +17,6 @@ from tests.helpers import UNEVEN, equal_shares, same
 from tests.stand_in_gpu import kernels, stand_in_gpu
 from torchedu import EducationEnv, Model, PPOSettings, SampledSimulator, captured, load_scenario
 from torchedu.policies.ppo.collector import GraphCollector
-from torchedu.simulation.engines import selection
 from torchedu.support.rehearsal import Rehearsal
 
 IS_REAL = torch.cuda.is_available()
@@ -25,14 +24,6 @@ TINY = {"simulation.horizon": 4, "simulation.burn_in": 1}
 SEATS = TINY | {"choice.transfer_cost": 0.5, "choice.seats": 2}
 counted = pytest.mark.skipif(IS_REAL, reason="only the stand-in counts")
 pytestmark = pytest.mark.filterwarnings("error:.*(slower|more slowly|Using the engine):RuntimeWarning")
-
-
-@pytest.fixture
-def gpu(monkeypatch):
-    monkeypatch.setattr(selection, "_verdicts", {})
-    with torch.random.fork_rng([]), contextlib.nullcontext() if IS_REAL else stand_in_gpu() as watched:
-        yield watched
-        monkeypatch.undo()  # first, as a test may have patched the stand-in's own patches
 
 
 @contextlib.contextmanager

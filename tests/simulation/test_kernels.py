@@ -11,17 +11,21 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.autograd import forward_ad
 
 import torchedu
 from tests.helpers import DATA, EXTREMES, ROOT, SHORT, UNEVEN, build, equal_shares, same
 from tests.simulation.test_engines import hard_markets, households
 from torchedu import InputError, Model, RelaxedSimulator, SampledSimulator, load_scenario
 from torchedu.market import assignment
+from torchedu.market.adjoint import prices_and_destinations, table_market
+from torchedu.market.demand import UNAVAILABLE
 from torchedu.market.implicit import solve
+from torchedu.market.solvers import Market
 from torchedu.simulation.engines.households import most_applicants
 from torchedu.simulation.engines.tensor import cohort_sizes
 from torchedu.studies.calibration.anchor import solve_anchor
-from torchedu.support.batching import map_tensors
+from torchedu.support.batching import map_tensors, tensors_in
 
 kernels = pytest.importorskip("torchedu.simulation.engines.kernels.engine")
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:triton")  # NumPy's, of lanes that are masked
@@ -165,6 +169,88 @@ def test_the_kernel_takes_the_steps_of_the_tensor_solver_in_hard_markets(communi
     assert found.residual.max() <= 1e-7 and (found.iterations == expected.iterations).double().mean() >= 0.5
     torch.testing.assert_close(found.demand, market.choosers.demand(found.prices))
     torch.testing.assert_close(found.prices, expected.prices, atol=1e-3, rtol=0)
+
+
+def slack_market(communities, groups):
+    """The first community is closed, the second has homes to spare, and the floor is above zero."""
+    (table, vacancies, floor), start = hard_markets(3, 2, communities, groups)
+    vacancies[:, 0] = 0
+    table = table._replace(move=table.move / 3 - 1, stay=table.stay / 3, newcomers=table.newcomers * 0.7)
+    table.move[:, 0], vacancies[:, 1] = UNAVAILABLE, 3 * table.headcount()
+    table.move[:, 1] -= 2
+    return map_tensors(lambda x: x.to(DEVICE), (Market(table, vacancies, floor + 0.1), start))
+
+
+def settled(tensors, start, passes):
+    market = table_market(tensors)
+    return prices_and_destinations(market, solve(market, start, "newton", 1e-11), 2, passes)
+
+
+def some_loss(results):
+    return sum((x * torch.arange(x.numel()).view_as(x).to(x).cos()).square().sum() for x in results)
+
+
+@pytest.mark.parametrize(("communities", "groups"), [(5, 3), (12, 70), (33, 35)])
+def test_the_kernels_gradient_in_every_input_is_the_tensor_codes_and_that_of_differences(communities, groups):
+    market, start = slack_market(communities, groups)
+    inputs = [x.requires_grad_() for x in tensors_in(market)]
+    ours, theirs = (settled(inputs, start, passes) for passes in (kernels.PASSES, None))
+    assert (ours[0][:, :2] == 0.1).all() and (ours[0][:, 2:] > 0.1).any(1).all()
+    torch.testing.assert_close(ours, theirs)
+    found = torch.autograd.grad(some_loss(ours), inputs)
+    torch.testing.assert_close(found, torch.autograd.grad(some_loss(theirs), inputs), rtol=1e-6, atol=1e-8)
+
+    draws = torch.Generator().manual_seed(0)
+    for index, (value, gradient) in enumerate(zip(inputs, found, strict=True)):
+        step = 1e-6 * torch.randn(value.shape, generator=draws).to(value) * (value != 0) * (value > -1e8)
+        with torch.no_grad():
+            nearby = ([*inputs[:index], value + x, *inputs[index + 1 :]] for x in (step, -step))
+            above, below = (some_loss(settled(tensors, start, None)) for tensors in nearby)
+        assert float((gradient * step).sum()) == pytest.approx(float(above - below) / 2, rel=1e-4)
+
+
+def test_every_other_derivative_is_right_under_the_kernels():
+    market, start = slack_market(5, 3)
+    move, *rest = tensors_in(market)
+
+    def derivatives(passes):
+        def loss(shift):
+            return some_loss(settled([move + shift[:, None], *rest], start, passes))
+
+        at, functional = start.new_zeros(5), torch.autograd.functional
+        with forward_ad.dual_level():
+            tangent = forward_ad.unpack_dual(
+                loss(forward_ad.make_dual(at, at + torch.arange(5).to(at)))
+            ).tangent
+        batched = functional.jacobian(lambda x: torch.stack([loss(x), x.sum()]), at, vectorize=True)
+        return functional.hessian(loss, at), torch.func.grad(loss)(at), tangent, batched
+
+    torch.testing.assert_close(derivatives(kernels.PASSES), derivatives(None))
+
+
+@pytest.mark.parametrize("kind", ["relaxed", "sampled demography", "seats", "torch.func"])
+def test_a_plans_gradient_on_the_kernels_is_that_on_tensors(kind, monkeypatch):
+    def gradient(engine):
+        seats = {"choice.transfer_cost": 0.2, "choice.seats": 1} if kind == "seats" else {}
+        changes = SMALL | CROWDED | seats | {"simulation.horizon": 3, "simulation.burn_in": 1}
+        model = Model.build(load_scenario("contested", changes), DEVICE, engine=engine)
+        simulator = RelaxedSimulator(model, kind == "sampled demography")
+
+        def total(tilt):
+            years = torchedu.simulate(simulator, lambda _: tilt.softmax(0)[None])
+            return sum((x.sorting.prices.square().sum() + x.reward.sum()) for x in years)
+
+        tilt = torch.linspace(-0.3, 0.3, 3, device=DEVICE)
+        if kind == "torch.func":
+            return torch.func.grad(total)(tilt)
+        return torch.autograd.grad(total(tilt.requires_grad_()), tilt)[0]
+
+    launched, launch = [], kernels.launch
+    monkeypatch.setattr(
+        kernels, "launch", lambda kernel, *rest: launched.append(kernel) or launch(kernel, *rest)
+    )
+    torch.testing.assert_close(gradient("triton"), gradient("tensor"), rtol=2e-3, atol=1e-4)
+    assert (kernels.settle_backward in launched) == (kind != "torch.func")
 
 
 @pytest.mark.parametrize("listed", [True, False], ids=["listed", "tabled"])

@@ -144,18 +144,13 @@ def test_both_solvers_and_both_ways_of_differentiating_give_the_same_gradient(co
     torch.testing.assert_close(list(written_out), general, rtol=1e-6, atol=1e-8)
 
 
-def test_the_compiled_year_is_one_graph_with_the_same_gradient(monkeypatch):
-    """Traced, but not turned into machine code, which `benchmarks.gradients` does."""
-    from torchedu.simulation.engines import compiled_relaxed
-
-    traced = torch.compile(compiled_relaxed.year, fullgraph=True, dynamic=False, backend="eager")
-    monkeypatch.setattr(compiled_relaxed, "_year", traced)
-    model = build(SHORT, "contested", torch.float64)
-    policy = networks.Schedule(model).double()
-    eager, compiled = (
-        torch.autograd.grad(
-            torchedu.discounted_return(RelaxedSimulator(model, compile=compile), policy), policy.log_weights
-        )
-        for compile in (False, True)
+def test_compile_is_still_accepted_at_any_number_of_batch_sizes():
+    model = build({"simulation.horizon": 2, "simulation.burn_in": 1}, "contested")
+    policy, plain, asked = (
+        networks.Schedule(model),
+        RelaxedSimulator(model),
+        RelaxedSimulator(model, compile=True),
     )
-    torch.testing.assert_close(eager, compiled)
+    for rows in range(1, 11):
+        returns = (torchedu.discounted_return(x, policy, x.reset(rows)).sum() for x in (plain, asked))
+        torch.testing.assert_close(*(torch.autograd.grad(x, policy.log_weights) for x in returns))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchedu.economics.parameters import Parameters
-from torchedu.market.adjoint import prices_and_destinations
+from torchedu.market.adjoint import Passes, prices_and_destinations
 from torchedu.market.clearing import warn_if_unconverged
 from torchedu.market.demand import UNAVAILABLE, ChooserTable
 from torchedu.market.implicit import solve_in_float64, solve_quickly
@@ -61,7 +61,11 @@ def default_attendance(p: Parameters, applications: Applications) -> tuple[Tenso
 
 
 def clear_seats(
-    p: Parameters, applications: Applications, quick: Callable[..., Solution] | None = None, order: int = 2
+    p: Parameters,
+    applications: Applications,
+    quick: Callable[..., Solution] | None = None,
+    order: int = 2,
+    passes: Passes | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The cutoffs [B, K] and the residual [B]. Seats are vacancies, and the zone's school is a home."""
     logits, entrants, away, seats, start = applications
@@ -75,7 +79,7 @@ def clear_seats(
     tolerance = min(p.scenario.market.tolerance, 1e-9 if start.dtype == torch.float64 else 1e-4)
     on_tensors = partial(solve_in_float64, solver="newton", tolerance=tolerance)
     solution = solve_quickly(quick, on_tensors, market, start, tolerance)
-    return prices_and_destinations(market, solution, order)[0], solution.residual
+    return prices_and_destinations(market, solution, order, passes)[0], solution.residual
 
 
 def choice_temperature(p: Parameters) -> Tensor:

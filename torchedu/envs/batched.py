@@ -118,7 +118,7 @@ class RelaxedEducationEnv(OpenEnv):
         metrics: whether each step also gives the year's metrics [B], under the key "metrics".
         school_rewards: whether each step also gives "school_reward" [B, K], each school's part of the change
             in welfare since last year.
-        compile: whether to run the year through `torch.compile`; see `RelaxedSimulator`.
+        compile: has no effect, and is kept for earlier programs.
         group_size: so many neighbouring rows play each episode, so that only their actions set them apart.
 
     Raises:
@@ -155,8 +155,6 @@ class RelaxedEducationEnv(OpenEnv):
             groups = f", in groups of {group_size} that need one each" * (group_size > 1)
             raise InputError(f"start holds {len(start.year)} regions but num_envs is {num_envs}{groups}.")
         model = Model.build(scenario, device, dtype, blocks=blocks, engine=engine).for_learners()
-        simulator = RelaxedSimulator(
-            model.with_parameters(**(parameters or {})), sampled_demography, compile=compile
-        )
+        simulator = RelaxedSimulator(model.with_parameters(**(parameters or {})), sampled_demography)
         dynamics = Dynamics(simulator, action, metrics, school_rewards)
         super().__init__(Episodes(dynamics, num_envs, seed, origin=start, group_size=group_size))

@@ -5,6 +5,8 @@ Nearly every gradient is a plain backward pass, and for that the chain rule is w
 other derivative takes the general way, and a test holds the two equal.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -18,14 +20,29 @@ from torchedu.support.derivatives import is_tracked, is_transformed
 from torchedu.support.devices import at_full_precision
 
 
-def prices_and_destinations(market: Market, solution: Solution, order: int) -> tuple[Tensor, Tensor]:
+class Passes(NamedTuple):
+    """An engine's own code for the two passes, in markets of up to `most_places`."""
+
+    destinations: Callable[[ChooserTable, Tensor], Tensor]  # at some prices
+    backward: Callable[[Market, Solution, Tensor, Tensor], Sequence[Tensor]]  # as `_backward`
+    most_places: int
+
+
+def prices_and_destinations(
+    market: Market, solution: Solution, order: int, passes: Passes | None = None
+) -> tuple[Tensor, Tensor]:
     """The prices [B, M] and the table's destinations [B, M, G], with `order` right derivatives."""
     tensors = tensors_in(market)
-    if torch.compiler.is_compiling() or not is_tracked(market) or is_transformed(tensors):
+    passes = passes if passes and market.floor.shape[1] <= passes.most_places else None
+    if torch.compiler.is_compiling() or not (passes or is_tracked(market)) or is_transformed(tensors):
         return _in_every_mode(market, solution, order)
     table: Any = map_tensors(Tensor.detach, market.choosers)
-    choices = table.choices(solution.prices)
-    return _Settled.apply(_Found(solution, choices, table.destinations(choices), order), *tensors)
+    if passes:
+        choices, destinations = None, passes.destinations(table, solution.prices)
+    else:
+        choices = table.choices(solution.prices)
+        destinations = table.destinations(choices)
+    return _Settled.apply(_Found(solution, choices, destinations, order, passes), *tensors)
 
 
 def _in_every_mode(market: Market, solution: Solution, order: int) -> tuple[Tensor, Tensor]:
@@ -34,11 +51,15 @@ def _in_every_mode(market: Market, solution: Solution, order: int) -> tuple[Tens
     return prices, table.destinations(table.choices(prices))
 
 
+@dataclass
 class _Found:
     """The solved market, wrapped so that autograd does not take its tensors for inputs."""
 
-    def __init__(self, solution: Solution, choices: Choices, destinations: Tensor, order: int) -> None:
-        self.solution, self.choices, self.destinations, self.order = solution, choices, destinations, order
+    solution: Solution
+    choices: Choices | None
+    destinations: Tensor
+    order: int
+    passes: Passes | None
 
 
 class _Settled(torch.autograd.Function):
@@ -52,7 +73,8 @@ class _Settled(torch.autograd.Function):
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
         found, *market = inputs
         saved = table_market(market), found.solution, found.choices
-        context.order, context.layout = found.order, map_tensors(lambda _: 0, saved)
+        context.order, context.passes = found.order, found.passes
+        context.layout = map_tensors(lambda _: 0, saved)
         context.save_for_backward(*tensors_in(saved))
 
     @staticmethod
@@ -60,6 +82,9 @@ class _Settled(torch.autograd.Function):
         market, solution, choices = with_tensors(context.layout, context.saved_tensors)
         wanted = context.needs_input_grad[1:]
         if not torch.is_grad_enabled():
+            if context.passes and not is_transformed(list(gradients)):
+                return None, *context.passes.backward(market, solution, *gradients)
+            choices = choices or market.choosers.choices(solution.prices)
             return None, *_backward(market, solution, choices, table_market(wanted), *gradients)
         # A derivative of this derivative may follow. Views keep apart inputs that depend on one another.
         inputs = [x.view_as(x) for x in tensors_in(market)]

@@ -9,7 +9,7 @@ from torchedu.errors import InputError
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import Observation
 from torchedu.support.batching import reads_are_free
-from torchedu.support.derivatives import is_tracked
+from torchedu.support.deferred import constant
 from torchedu.tasks.definitions import Task
 from torchedu.tasks.features import FEATURES, raw_features, standardised
 
@@ -189,9 +189,9 @@ class YearByYear:
     def last_years(self, year: Tensor, first: Tensor) -> Tensor:
         """What was kept a year before `year`, or `first` in a row that has no such year."""
         given = first
-        fits = len(self._kept) == 3 and _layout(self._kept[1]) == _layout(first)
         # New episodes must not keep the graph of old ones. With no graph, a GPU is spared that read.
-        if fits and ((not reads_are_free(year) and not is_tracked(self._kept)) or year.any()):
+        may_go_on = not (reads_are_free(year) or torch.is_grad_enabled()) or constant(year.any())
+        if may_go_on and len(self._kept) == 3 and _layout(self._kept[1]) == _layout(first):
             last_year, last_given, kept = self._kept
             given = torch.where((year == last_year) & (year > 0), last_given, first)
             given = torch.where(year == last_year + 1, kept, given)

@@ -1,11 +1,14 @@
 """Warns when a gradient grows without bound on its way back through the years."""
 
+import functools
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchedu.errors import GradientWarning
+from torchedu.support.deferred import checker
 from torchedu.support.derivatives import is_transformed
 
 _MOST_GROWTH = 1e6
@@ -19,7 +22,9 @@ class GrowthWatch:
     """
 
     def __init__(self) -> None:
-        self._usual, self._has_met_action, self._has_warned = 0.0, False, False
+        self._of_rewards: Tensor | None = None  # the largest so far
+        self._of_last_action: Tensor | None = None  # the first that is met and is not zero
+        self._has_warned = False
 
     def add_year(self, action: Tensor, reward: Tensor) -> None:
         if torch.compiler.is_compiling() or not (action.requires_grad and reward.requires_grad):
@@ -27,16 +32,21 @@ class GrowthWatch:
         # A hook on a leaf would outlive this rollout.
         if not action.is_leaf and not action.is_meta and not is_transformed([action, reward]):
             reward.register_hook(self._meet_reward)
-            action.register_hook(self._meet_action)
+            action.register_hook(functools.partial(self._meet_action, checker()))
 
     def _meet_reward(self, gradient: Tensor | None) -> None:
-        self._usual = max(self._usual, _size(gradient))
+        if (size := _size(gradient)) is not None:
+            self._of_rewards = size if self._of_rewards is None else size.maximum(self._of_rewards)
 
-    def _meet_action(self, gradient: Tensor | None) -> None:
-        size = _size(gradient)
-        if size and not self._has_met_action:
-            self._usual, self._has_met_action = max(self._usual, size), True
-        if size > _MOST_GROWTH * self._usual and not self._has_warned:
+    def _meet_action(self, check: Callable[..., None], gradient: Tensor | None) -> None:
+        if (size := _size(gradient)) is not None:
+            last = self._of_last_action
+            last = self._of_last_action = size if last is None else torch.where(last > 0, last, size)
+            usual = last if self._of_rewards is None else last.maximum(self._of_rewards)
+            check(size > _MOST_GROWTH * usual, self._warn)
+
+    def _warn(self) -> None:
+        if not self._has_warned:
             self._has_warned = True
             warnings.warn(
                 "The gradient has grown a millionfold on its way back through the years, so it says nothing "
@@ -47,5 +57,7 @@ class GrowthWatch:
             )
 
 
-def _size(gradient: Tensor | None) -> float:
-    return 0.0 if gradient is None or is_transformed([gradient]) else float(gradient.detach().abs().max())
+def _size(gradient: Tensor | None) -> Tensor | None:
+    if gradient is None or is_transformed([gradient]):
+        return None
+    return torch.linalg.vector_norm(gradient.detach(), torch.inf)

@@ -25,7 +25,7 @@ from torchedu.simulation.stages.attend import counted
 from torchedu.simulation.state import Engine, State
 from torchedu.simulation.year import first_year, year
 from torchedu.support.batching import map_tensors
-from torchedu.support.deferred import are_checks_put_off
+from torchedu.support.deferred import are_checks_put_off, constant
 from torchedu.support.derivatives import is_tracked
 from torchedu.support.devices import at_full_precision
 from torchedu.support.randomness import episode_keys, split_key
@@ -43,7 +43,7 @@ class Simulator:
     fused = False
 
     def __init__(self, model: Model, engine: Engine, replays: bool = False) -> None:
-        self.model, self.engine, self._year = model, engine, year
+        self.model, self.engine = model, engine
         self.compiled = CompiledStep(model.horizon) if replays else None
 
     def to(self, device: torch.device) -> "Simulator":
@@ -124,7 +124,7 @@ class Simulator:
     def unchecked_step(self, state: State, action: Tensor) -> tuple[State, Outcome, Tensor]:
         """`step`, with the flags of `checks.soundness` in place of its errors and warnings."""
         shares, valid = checks.as_allocation(self.model, action, len(state.year))
-        following, outcome = self._year(self.model, self.engine, state, shares)
+        following, outcome = year(self.model, self.engine, state, shares)
         return following, outcome, checks.soundness(self.model, valid, following, outcome.reward)
 
     def check(self) -> None:
@@ -182,11 +182,7 @@ class RelaxedSimulator(Simulator):
         sampled_demography: take every year's values from a sampled episode under the same allocations, and
             only the gradients from the expected flows. There is then no second derivative.
         second_order: False makes a second derivative an error, and forward mode and `torch.func` faster.
-        compile: run the year through `torch.compile`. That takes a minute or two for each size of batch, and
-            gives only first derivatives by `backward`.
-
-    Raises:
-        InputError: if `compile` and `sampled_demography` are both set.
+        compile: has no effect, and is kept for earlier programs. On a GPU, use `captured`.
 
     Examples:
         >>> budget = torch.tensor(100.0, requires_grad=True)
@@ -205,28 +201,18 @@ class RelaxedSimulator(Simulator):
         second_order: bool = True,
         compile: bool = False,
     ) -> None:
-        if sampled_demography and compile:
-            raise InputError("compile=True is for the relaxed model alone, without sampled_demography.")
-        self._options = {
-            "sampled_demography": sampled_demography,
-            "second_order": second_order,
-            "compile": compile,
-        }
         engine, replays = select(model, model.engine, relaxed=not sampled_demography)
         if sampled_demography:
-            engine = FollowingEngine(engine)
+            passes = select(model, "triton", relaxed=True).engine.passes if engine.name == "triton" else None
+            engine = FollowingEngine(engine, passes)
         else:
             engine.order = 1 + second_order
-        super().__init__(model, engine, replays and not compile)
-        if compile:
-            from torchedu.simulation.engines import compiled_relaxed  # which loads PyTorch's compiler
-
-            self.engine = compiled_relaxed.CompilableEngine(engine)
-            self._year = compiled_relaxed.compiled_year
+        super().__init__(model, engine, replays)
 
     def to(self, device: torch.device) -> "RelaxedSimulator":
         """The same simulator on another device, with the same kind of engine."""
-        return RelaxedSimulator(self.model.to(device), **self._options)
+        is_following = isinstance(self.engine, FollowingEngine)
+        return RelaxedSimulator(self.model.to(device), is_following, second_order=self.engine.order > 1)
 
     def start_from(self, state: State, seed: int | None = None, episodes: Episodes | None = None) -> State:
         """Carry on from a sampled state. Preschoolers' other traits revert to the mean for their income.
@@ -292,7 +278,7 @@ def simulate(simulator: Simulator, policy: Policy, state: Any = None) -> Iterato
     if not getattr(policy, "reads_control_variates", True):
         state = state._replace(controls={})
     watch = GrowthWatch()
-    for _ in range(simulator.model.horizon - int(state.year.max())):
+    for _ in range(simulator.model.horizon - constant(state.year.max())):
         action = policy(observe(simulator.model, state))
         state, outcome = simulator.step(state, action)
         watch.add_year(action, outcome.reward)

@@ -69,6 +69,7 @@ class Engine(Protocol):
 
     order: int  # how many derivatives a market's prices have
     clear_table: Any  # a quicker solver for a market, if there is one
+    passes: Any  # and quicker `Passes` for its destinations and their gradient
 
     def populate(self, today: Parameters, steady: SteadyState | None, key: Tensor) -> tuple[Tensor, Any, Any]:
         """The census, households and masses of year 0: the `steady` state, or else the paper's start."""

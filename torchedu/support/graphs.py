@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 
 from torchedu.errors import summary_of
 from torchedu.support.deferred import are_checks_put_off, checks_put_off, settle
-from torchedu.support.rehearsal import Rehearsal, tensors_among
+from torchedu.support.rehearsal import Rehearsal
 
 Result = TypeVar("Result")
 
@@ -61,6 +61,8 @@ class Captured:
         if self._is_plain or not torch.cuda.is_initialized() or are_checks_put_off():
             return self._function(*arguments)
         leaves, layout = tree_flatten(arguments)
+        if any(x.is_cpu for x in _tensors(leaves)):  # which a graph could not follow
+            return self._function(*arguments)
         key = layout, [(x.shape, x.dtype, x.device) if isinstance(x, Tensor) else x for x in leaves]
         graph = next((graph for known, graph in self._graphs if known == key), None)
         if graph is None:
@@ -78,7 +80,7 @@ class Captured:
             )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         settle(checks)
-        return result if graph.device is None else tree_map_only(Tensor, lambda x: x.detach().clone(), result)
+        return tree_map_only(Tensor, lambda x: x.detach().clone() if x.is_cuda else x, result)
 
 
 class _Graph:
@@ -89,33 +91,37 @@ class _Graph:
             self._leaves = [x.detach().clone() if isinstance(x, Tensor) else x for x in leaves]
         self._function, self._layout = function, layout
         self.is_ready, self.is_needless, self.failure = False, False, ""
-        self.device: torch.device | None = None
+        self._gpu, self._constants = torch.cuda.current_device(), list[int]()
 
     def take(self, leaves: list[Any]) -> None:
         for own, given in zip(self._leaves, leaves, strict=True):
             if isinstance(own, Tensor):
-                own.copy_(given.detach())
+                own.detach().copy_(given.detach())
 
     def warm_up(self) -> Any:
         """Whatever the function makes on first use, such as an optimiser's moments, is made here."""
-        with _on(_side_stream(torch.cuda.current_device())), Rehearsal() as rehearsal:
-            made = self._call()
-        self.device = next((x.device for x in (*rehearsal.inputs, *tensors_among(made)) if x.is_cuda), None)
-        # One process's extra calls would put its exchanges out of step with those of the others.
-        self.is_needless = self.device is None or rehearsal.exchanges
-        return made
+        with _on(_side_stream(torch.cuda.current_device())):
+            return self._call()
 
     def capture(self, judged: Callable[[Any], Any]) -> Any:
-        assert self.device is not None
-        stream, random_state = _side_stream(self.device.index), torch.cuda.get_rng_state(self.device)
+        stream = _side_stream(self._gpu)
+        random_state = torch.cuda.get_rng_state(stream.device)
         with _on(stream), Rehearsal() as rehearsal:
             made = self._call()
+        gpus = {x.device.index for x in (*rehearsal.inputs, *_tensors(made)) if x.is_cuda}
+        # One process's extra calls would put its exchanges out of step with those of the others.
+        self.is_needless = not gpus or rehearsal.exchanges
+        if self.is_needless or self._gpu not in gpus:
+            self._gpu = min(gpus, default=self._gpu)  # the next call rehearses there
+            return made
         self.failure = rehearsal.obstacle()
         if self.failure:
             return made
         # Without its autograd graph, whose nodes would be used again, and would remember their streams.
-        expected = [x.detach().clone() for x in (*tensors_among(judged(made[0])), *rehearsal.written)]
+        expected = [x.detach().clone() for x in (*_tensors(judged(made[0])), *rehearsal.written)]
         del made
+        # A graph does not keep its inputs alive. Were they freed, it would read rubbish, with no error.
+        self._inputs = rehearsal.inputs, rehearsal.survivors()
 
         def rewind() -> None:
             rehearsal.undo()
@@ -124,7 +130,7 @@ class _Graph:
         rewind()
         try:
             self._record(stream)
-            found = [*tensors_among(judged(self.replay()[0])), *rehearsal.written]
+            found = [*_tensors(judged(self.replay()[0])), *rehearsal.written]
             if len(found) == len(expected) and all(map(_agree, found, expected)):
                 self.is_ready = True
                 return self._made
@@ -142,13 +148,11 @@ class _Graph:
     def _record(self, stream: torch.cuda.Stream) -> None:
         self._graph = torch.cuda.CUDAGraph()
         gc.collect()  # an old graph that was freed in the middle of the capture would spoil it
-        with _capturing(self._graph, stream), Rehearsal(can_undo=False) as recording:
+        with _capturing(self._graph, stream):
             self._made = tree_map_only(Tensor, Tensor.detach, self._call())
-        # A graph does not keep its inputs alive. Were they freed, it would read rubbish, with no error.
-        self._inputs = recording.inputs
 
     def _call(self) -> Any:
-        with checks_put_off() as checks, warnings.catch_warnings():
+        with checks_put_off(self._constants) as checks, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "This instance was constructed with capturable=True")
             return self._function(*tree_unflatten(self._leaves, self._layout)), checks
 
@@ -181,6 +185,10 @@ def _recover(stream: torch.cuda.Stream) -> None:
     """After a failed capture, PyTorch may refuse to draw random numbers until another one has ended well."""
     with contextlib.suppress(RuntimeError), _capturing(torch.cuda.CUDAGraph(), stream):
         torch.zeros(1, device=stream.device)
+
+
+def _tensors(nested: Any) -> list[Tensor]:
+    return [x for x in tree_leaves(nested) if isinstance(x, Tensor)]
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

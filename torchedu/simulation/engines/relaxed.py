@@ -16,7 +16,7 @@ from torchedu.economics.choice import chooser_table, logits
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.steady_state import SteadyState
 from torchedu.economics.tastes import Tastes
-from torchedu.market.adjoint import prices_and_destinations
+from torchedu.market.adjoint import Passes, prices_and_destinations
 from torchedu.market.implicit import solve_quickly
 from torchedu.market.solvers import Market, Solution
 from torchedu.scenario.household_types import initial_income_shares, type_table
@@ -30,13 +30,17 @@ from torchedu.support.devices import exact_product
 
 
 class RelaxedEngine:
-    """`order` is how many derivatives the prices have. `clear_table` is a faster solver to try first."""
+    """`order` is how many derivatives the prices have. `clear_table` and `passes` are faster code, if any."""
 
     def __init__(
-        self, model: Model, order: int = 2, clear_table: Callable[..., Solution] | None = None
+        self,
+        model: Model,
+        order: int = 2,
+        clear_table: Callable[..., Solution] | None = None,
+        passes: Passes | None = None,
     ) -> None:
         self.model, self.order, self._resolution = model, order, float32_resolution(model)
-        self.clear_table = clear_table
+        self.clear_table, self.passes = clear_table, passes
         market, population = model.scenario.market, model.scenario.population
         # Tighter than the sampled market's, as a gradient is only as good as the equilibrium under it.
         homes = model.scenario.region.capacity
@@ -92,7 +96,7 @@ class RelaxedEngine:
             demand = vacancies.detach() * (sampled.prices > market.floor)
             solution = Solution(sampled.prices, demand, sampled.residual, sampled.iterations)
         if p.scenario.market.endogenous_prices:
-            prices, destinations = prices_and_destinations(market, solution, self.order)
+            prices, destinations = prices_and_destinations(market, solution, self.order, self.passes)
         else:
             prices = fixed_prices(p, market.floor)
             destinations = choosers.destinations(choosers.choices(prices))
@@ -146,10 +150,10 @@ class RelaxedEngine:
 class FollowingEngine:
     """Takes its values from a sampled episode, noise and rationing included, and gradients from masses."""
 
-    def __init__(self, sampled: TensorEngine) -> None:
+    def __init__(self, sampled: TensorEngine, passes: Passes | None = None) -> None:
         # These gradients are not the derivatives of the values, so a second one would mean nothing.
-        self.sampled, self.relaxed = sampled, RelaxedEngine(sampled.model, order=1)
-        self.order, self.clear_table = 1, sampled.clear_table
+        self.sampled, self.relaxed = sampled, RelaxedEngine(sampled.model, order=1, passes=passes)
+        self.order, self.clear_table, self.passes = 1, sampled.clear_table, passes
 
     def populate(self, today: Parameters, steady: SteadyState | None, key: Tensor) -> tuple[Tensor, Any, Any]:
         census, households, _ = self.sampled.populate(today, steady, key)

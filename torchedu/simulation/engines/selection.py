@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchedu.economics.parameters import Parameters
 from torchedu.errors import InputError, summary_of
+from torchedu.scenario.schema import Scenario
 from torchedu.simulation.actions import proportional
 from torchedu.simulation.engines.households import most_applicants, slots_and_entrants
 from torchedu.simulation.engines.kernels import MOST_APPLICANTS, MOST_COMMUNITIES
@@ -23,6 +25,7 @@ from torchedu.support.randomness import derive_seed, episode_keys
 
 _TRIAL_ROWS, _TRIAL_YEARS = 8, 3
 _LEAST_AGREEMENT = 0.8  # of the trial's years; rounding tips a choice in about one of a thousand
+_GRADIENT_TOLERANCE = 0.02
 # Whether the kernels passed their trial, for each case that they have been compiled for.
 _verdicts: dict[tuple[Any, ...], bool] = {}
 
@@ -49,8 +52,9 @@ def select(model: Model, name: str, relaxed: bool) -> Selected:
     # A graph would freeze any Python number that a user's block reads.
     has_own_blocks = model.task is None and bool(model.blocks.names() or model.blocks.metrics)
     may_replay = name == "compiled" or (name == "auto" and not has_own_blocks)
-    seats_fit = not model.scenario.has_choice or model.num_schools <= MOST_COMMUNITIES
-    return Selected(_build(model, kind, relaxed), kind == "triton" and may_replay and seats_fit)
+    return Selected(
+        _build(model, kind, relaxed), kind == "triton" and may_replay and seats_fit(model.scenario)
+    )
 
 
 def why_not_fused(model: Model) -> str | None:
@@ -64,20 +68,23 @@ def why_not_fused(model: Model) -> str | None:
 def why_not_kernels(model: Model, relaxed: bool) -> str | None:
     if model.device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
         return "it is for CUDA devices"
-    return beyond_the_kernels(model, relaxed)
+    return beyond_the_kernels(model.parameters, relaxed)
 
 
-def beyond_the_kernels(model: Model, relaxed: bool) -> str | None:
-    """Why no device's kernels could run the model, if so."""
-    if model.scenario.market.solver != "newton":
+def beyond_the_kernels(p: Parameters, relaxed: bool) -> str | None:
+    """Why no device's kernels could run the region, if so."""
+    if p.scenario.market.solver != "newton":
         return "it has only the newton solver"
-    if model.num_communities > MOST_COMMUNITIES:
-        return f"it takes up to {MOST_COMMUNITIES} communities, and there are {model.num_communities:,}"
-    if not relaxed and (most := most_applicants(model.parameters)) > MOST_APPLICANTS:
-        return (
-            f"it houses up to {MOST_APPLICANTS:,} households a year, and up to {most:,} may look for a home"
-        )
+    if len(p.district) > MOST_COMMUNITIES:
+        return f"it takes up to {MOST_COMMUNITIES} communities, and there are {len(p.district):,}"
+    if not relaxed and (most := most_applicants(p)) > MOST_APPLICANTS:
+        return f"it houses up to {MOST_APPLICANTS:,} households a year, and up to {most:,} may need a home"
     return None
+
+
+def seats_fit(scenario: Scenario) -> bool:
+    """If not, they clear on tensors, which read the device and so rule a graph out."""
+    return not scenario.has_choice or scenario.num_schools <= MOST_COMMUNITIES
 
 
 @functools.cache
@@ -97,7 +104,9 @@ def _build(model: Model, kind: str, relaxed: bool) -> Any:
         fused = load_fused()
         return RelaxedEngine(model, clear_table=fused.clear_table) if relaxed else fused.FusedEngine(model)
     kernels = importlib.import_module("torchedu.simulation.engines.kernels.engine")  # which loads Triton
-    return RelaxedEngine(model, clear_table=kernels.clear_table) if relaxed else kernels.KernelEngine(model)
+    if relaxed:
+        return RelaxedEngine(model, clear_table=kernels.clear_table, passes=kernels.PASSES)
+    return kernels.KernelEngine(model)
 
 
 def _kernels_work(model: Model, relaxed: bool) -> bool:
@@ -109,7 +118,8 @@ def _kernels_work(model: Model, relaxed: bool) -> bool:
     settings = scenario.market, scenario.population, scenario.has_choice, float32_resolution(model)
     case = model.device, model.dtype, relaxed, sizes, repr(settings)
     if case not in _verdicts and all(_verdicts.values()):
-        failure = _trial(model, relaxed)
+        with torch._C._DisableFuncTorch():  # a simulator may be built within a function that it transforms
+            failure = _trial(model, relaxed)
         _verdicts[case] = failure is None
         if failure:
             message = f"The GPU's kernels cannot be used, as {failure}. Going on with the slower tensor code."
@@ -117,6 +127,7 @@ def _kernels_work(model: Model, relaxed: bool) -> bool:
     return all(_verdicts.values())
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def _trial(model: Model, relaxed: bool) -> str | None:
     """Plays a few years on the kernels, each from the tensor code's state, and says what went wrong."""
@@ -131,10 +142,26 @@ def _trial(model: Model, relaxed: bool) -> str | None:
         for state, expected in itertools.pairwise(states):
             found = year(plain, kernels, state, proportional(state.pupils.number))[0]
             agreed.append(_same_rows(found, expected, model.scenario.market.tolerance))
+            if relaxed and not model.amenity.is_inference():
+                ours, theirs = (_gradients(plain, engine, state) for engine in (kernels, reference))
+                for first, second in zip(ours, theirs, strict=True):
+                    agreed[-1] &= (first - second).norm(dim=1) <= _GRADIENT_TOLERANCE * second.norm(dim=1)
         is_right = float(torch.cat(agreed).double().mean()) >= _LEAST_AGREEMENT
     except Exception as error:  # Triton is missing, or has no C compiler, or does not know this GPU
         return f"they failed to build or to run ({summary_of(error)})"
     return None if is_right else "they disagree with the tensor code"
+
+
+@torch.enable_grad()
+def _gradients(model: Model, engine: RelaxedEngine, state: State) -> list[torch.Tensor]:
+    """Of where a year leaves households and prices, in the masses and in quality: each [B, n]."""
+    assert state.masses is not None
+    masses, quality = (x.detach().requires_grad_() for x in (state.masses, state.schools.quality))
+    state = engine.with_masses(model.parameters, state, masses)
+    state = state._replace(schools=state.schools._replace(quality=quality))
+    following = year(model, engine, state, proportional(state.pupils.number))[0]
+    total = following.census.square().sum() + following.prices.sum()
+    return [x.flatten(1) for x in torch.autograd.grad(total, (masses, quality), materialize_grads=True)]
 
 
 def _same_rows(found: State, expected: State, tolerance: float) -> torch.Tensor:

@@ -41,6 +41,7 @@ class Aged(NamedTuple):
 class TensorEngine:
     name, order = "tensor", 2
     clear_table: Any = None
+    passes: Any = None
 
     def __init__(self, model: Model) -> None:
         self.model = model

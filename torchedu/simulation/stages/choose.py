@@ -46,7 +46,7 @@ def admit(now: Year, rations: bool) -> Year:
         logits, away = offer.logits.expand(*entrants.shape, -1), offer.away.expand(len(entrants), -1, -1)
         shares, cutoffs = block(p, Applications(logits, entrants, away, offer.seats + cutoffs, last.cutoffs))
     elif rations:
-        cutoffs, residual = clear_seats(p, offer, now.engine.clear_table, now.engine.order)
+        cutoffs, residual = clear_seats(p, offer, now.engine.clear_table, now.engine.order, now.engine.passes)
         shares = less_cutoffs(offer, cutoffs).softmax(4)
     else:
         shares = offer.logits.softmax(4)

@@ -13,10 +13,13 @@ from torchedu.economics.demography import ENTRANTS
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.tastes import Tastes
 from torchedu.errors import NumericalError
+from torchedu.market.adjoint import Passes
+from torchedu.market.demand import ChooserTable
 from torchedu.market.implicit import solve_in_float64
 from torchedu.market.solvers import Market, Solution
 from torchedu.simulation.engines.households import most_applicants, slots_and_entrants
 from torchedu.simulation.engines.kernels import MOST_COMMUNITIES
+from torchedu.simulation.engines.kernels.adjoint import settle, settle_backward
 from torchedu.simulation.engines.kernels.assignment import assign
 from torchedu.simulation.engines.kernels.households import age_households, gather_cohort
 from torchedu.simulation.engines.kernels.market import clear_lists, clear_tables
@@ -141,6 +144,22 @@ def clear_table(market: Market, start: Tensor, tolerance: float, in_float64: boo
     constants = {"G": groups, "PRECISION": _precision(start, in_float64), **tiling(places, groups)}
     launch(clear_tables, (*tensors, start, *found, tolerance), constants)
     return found
+
+
+def _destinations(table: ChooserTable, prices: Tensor) -> Tensor:
+    destinations, (_, places, groups) = prices.new_empty(table.move.shape), table.move.shape
+    launch(settle, (*table, prices, destinations), {"G": groups, **tiling(places, groups)})
+    return destinations
+
+
+def _backward(market: Market, solution: Solution, of_prices: Tensor, of_destinations: Tensor) -> list[Tensor]:
+    tensors, (_, places, groups) = tensors_in(market), of_destinations.shape
+    found, given = [x.new_empty(x.shape) for x in tensors], (*solution[:2], of_prices, of_destinations)
+    launch(settle_backward, (*tensors, *given, *found), {"G": groups, **tiling(places, groups)})
+    return found
+
+
+PASSES = Passes(_destinations, _backward, MOST_COMMUNITIES)
 
 
 def launch(kernel: Any, arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
