@@ -5,7 +5,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 QUICK := envs formulas market scenario tables/test_tables.py simulation/test_engines.py \
 	policies/test_funding_rules.py studies/test_aid_history.py reports/test_reports.py package/test_stored_formats.py
 GPU_PYTHON ?= $(if $(wildcard .venv/.installed),$(BIN)/python,$(PYTHON))
-GPU_TESTS := tests/simulation/test_kernels.py tests/package/test_graphs.py tests/package/test_devices.py
+GPU_TESTS := tests/simulation/test_kernels.py $(addprefix tests/package/test_,graphs.py planning_on_a_gpu.py devices.py)
 SEEDS ?= 1
 
 .PHONY: run test quick lint docs benchmark gpu setup

@@ -130,7 +130,7 @@ def report(done: float, record: dict[str, float]) -> None:
         print(f"{done:4.0%} done: gain {record['validation_gain']:+.4f} on validation episodes", flush=True)
 
 
-def compare(scenario: torchedu.Scenario, run: torchedu.Run, device: torch.device) -> None:
+def compare(scenario: torchedu.Scenario, run: torchedu.Run, device: str) -> None:
     """Every policy meets the same populations, none of which PPO has seen, so gains are paired."""
     rules = ["today"] if scenario.anchored else ["equal", "enrollment", "compensatory", "lookahead"]
     policies, episodes = {name: name for name in rules} | {"ppo": run}, 8 if scenario.anchored else 100
@@ -172,11 +172,12 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     arguments = parse_arguments()
+    device = arguments.device
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)  # more gain little on tensors this small, and lose on a busy machine
 
     # The first turns bad input into one line. Under torchrun the second joins the other processes.
-    with torchedu.as_a_command(), torchedu.process_group(arguments.device) as device:
+    with torchedu.as_a_command(), torchedu.process_group(device):
         scenario = torchedu.load_scenario(arguments.scenario, torchedu.parse_overrides(arguments.set))
         problem = arguments.task or torchedu.with_budget(scenario, arguments.budget)
         names = "steps", "num_envs", "group_size", "memory", "seed"

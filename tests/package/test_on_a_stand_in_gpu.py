@@ -81,15 +81,15 @@ def test_the_gpus_benchmarks_run_and_their_latest_figures_are_shown(gpu, tmp_pat
         get_task("paper-v1").scenario, torchedu.parse_overrides(TINY.split()[1::2])
     )
     monkeypatch.setattr("torchedu.tasks.definitions._scenario", lambda name: short)
-    monkeypatch.setattr(torch.cuda, "get_device_name", lambda: "Stand-in")
     path = tmp_path / "timings.csv"
     for figures in (
         benchmarks.agreement(["paper-v1"], 2),
         benchmarks.rates([("paper-v1", 4)]),
         benchmarks.rollouts("paper-v1", 2),
         benchmarks.training(["paper-v1"], steps=12),
+        benchmarks.planning("paper-v1", iterations=1),
         benchmarks.agreement(["paper-v1"], 2),
     ):
         benchmarks.record(figures, path)
     shown = benchmarks.table(path)
-    assert shown.count("Stand-in") == 7 and "6 region-years that differ from tensor | 0 |" in shown
+    assert shown.count("Stand-in") == 9 and "6 region-years that differ from tensor | 0 |" in shown

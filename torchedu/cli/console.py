@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import torch
 from rich import box
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
@@ -86,6 +87,9 @@ def as_a_command() -> Iterator[None]:
     except (InputError, NumericalError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(1 if isinstance(error, NumericalError) else 2) from None
+    except torch.OutOfMemoryError:
+        print("error: The GPU ran out of memory. Lower --episodes, or use --device cpu.", file=sys.stderr)
+        raise SystemExit(2) from None
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         raise SystemExit(130) from None

@@ -57,7 +57,10 @@ def run_plan(arguments: Namespace) -> None:
     given = options.given(arguments, "mode", "seed", "iterations", "learning_rate", "formula", "poor_gain")
     given |= options.given(arguments, "spread", "least_rise", "most_rise", "phase_in", "against")
     settings = PlanSettings(
-        **given, memory=arguments.memory, bounds=dict(map(_bound, arguments.bound)) or None
+        **given,
+        episodes=arguments.num_envs,
+        memory=arguments.memory,
+        bounds=dict(map(_bound, arguments.bound)) or None,
     )
     flags = options.given(arguments, "device", "overwrite", "engine")
     with contextlib.ExitStack() as stack:
@@ -70,6 +73,7 @@ def run_plan(arguments: Namespace) -> None:
             return _conclude(run)
         scenario = run.scenario() if settings.poor_gain or settings.phase_in else scenario
         write_learning_curve(run)
+        arguments.device = "cpu" if arguments.device == "auto" else arguments.device  # a report is small
         name = "This plan" if scenario.anchored else "plan"
         findings = write_reports(scenario, {name: run.folder}, run.folder, arguments, arguments.against)
     folder = run.folder

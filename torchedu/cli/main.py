@@ -29,8 +29,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             raise
         print("Interrupted.", file=sys.stderr)
         raise SystemExit(130) from None
-    with as_a_command(), process_group(getattr(arguments, "device", "cpu")) as device:
-        arguments.device = device
+    asked = getattr(arguments, "device", "cpu")
+    is_left_to_the_job = asked == "auto" and int(os.environ.get("WORLD_SIZE", 1)) == 1
+    with as_a_command(), process_group("cpu" if is_left_to_the_job else asked) as device:
+        arguments.device = asked if is_left_to_the_job else device
         getattr(module, f"run_{arguments.command}")(arguments)
 
 
@@ -108,7 +110,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--set", action="append", default=[], metavar="K=V", help="change a scenario key; repeatable"
         )
-        command.add_argument("--device", default="auto", help="auto (the default), cpu, cuda or cuda:N")
+        command.add_argument(
+            "--device", default="auto", help="cpu, cuda or cuda:N (default: auto, the faster for the job)"
+        )
         command.add_argument("--seed", type=int, default=0, help="default: 0")
         return command
 
@@ -259,6 +263,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     plan.add_argument(
         "--iterations", type=_count, help="default: 30 for formula, 120 for feedback, 60 otherwise"
+    )
+    plan.add_argument(
+        "--num-envs", type=_count, help="episodes in each gradient (default: 16, or 256 on a GPU)"
     )
     plan.add_argument("--learning-rate", type=float, help="the step in log funding (default: 0.2)")
     plan.add_argument(

@@ -23,6 +23,7 @@ from torchedu.reports.tables import TextTable, budget_records, results_table
 from torchedu.scenario.loading import phased_in
 from torchedu.scenario.schema import LIMITS, Scenario
 from torchedu.simulation.model import Model
+from torchedu.simulation.placement import device_for_small_job
 from torchedu.studies.evaluation import Evaluation, affordable_episodes, evaluate
 from torchedu.support.files import write_records
 
@@ -112,7 +113,7 @@ def write_reports(
             findings = Findings(cautions(scenario), [results_table(evaluation)], evaluation)
         else:
             written = write_report_on(
-                Model.build(scenario, arguments.device, torch.float64),
+                Model.build(scenario, device_for_small_job(arguments.device), torch.float64),
                 {**policies, **(beside or {})},
                 folder / REPORT,
                 evaluation,

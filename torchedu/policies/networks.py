@@ -1,5 +1,6 @@
 """The learned policies. Each maps an observation to budget shares [B, K]."""
 
+import functools
 import math
 from collections.abc import Iterable
 
@@ -11,6 +12,7 @@ from torchedu.policies.base import PolicyModule
 from torchedu.policies.features import Features, features_for, shares_of_todays_aid
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import PAPER_KEYS, Observation
+from torchedu.support.deferred import check
 
 WIDTH = 32
 
@@ -108,11 +110,14 @@ def width_of(weights: Iterable[Tensor]) -> int:
     return max((len(x) for x in weights if x.ndim), default=WIDTH) or WIDTH
 
 
-def require_finite(shares: Tensor) -> Tensor:
+def require_finite(values: Tensor, fault: str = "the policy gives NaN.") -> Tensor:
     """For a policy in training, whose NaN is the optimiser's fault and not bad input."""
-    if not shares.isfinite().all():
-        raise NumericalError("the policy gives NaN.")
-    return shares
+    check(~values.isfinite(), functools.partial(_refuse, fault))
+    return values
+
+
+def _refuse(fault: str) -> None:
+    raise NumericalError(fault)
 
 
 ARCHITECTURES = {"shared": SharedPolicy, "paper": PaperPolicy, "schedule": Schedule}

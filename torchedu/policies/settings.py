@@ -6,10 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import torch
+
+from torchedu.economics.blocks import Blocks
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
 from torchedu.policies.networks import WIDTH
+from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
+from torchedu.simulation.placement import LONG_TRAINING, device_for
 from torchedu.support.distributed import world_size
 from torchedu.support.fields import validate
 
@@ -107,6 +112,8 @@ class PPOSettings:
         is_gpu, usual_envs, width = model.device.type == "cuda", envs, WIDTH
         if is_gpu:  # it takes about as long for a large batch as for a small one
             usual_envs = min(envs * 32, _MOST_GPU_ENVS)
+            if self.steps:  # but a short run is to have as many iterations as on a CPU
+                usual_envs = min(usual_envs, envs * max(int(self.steps / episodes / model.horizon), 1))
         if is_gpu and model.task is not None:
             width, episodes = (
                 2 * WIDTH,
@@ -154,6 +161,19 @@ class PPOSettings:
         )
 
 
+def training_device(
+    device: str | torch.device,
+    problem: Scenario | str,
+    settings: PPOSettings,
+    blocks: Blocks | None = None,
+    engine: str | None = None,
+) -> torch.device:
+    """`problem` is a scenario, or a task's name."""
+    is_anchored = isinstance(problem, Scenario) and problem.anchored
+    relaxed = is_anchored if settings.simulator == "auto" else settings.simulator == "relaxed"
+    return device_for(device, problem, (settings.steps or math.inf) >= LONG_TRAINING, relaxed, blocks, engine)
+
+
 def _usual_work(model: Model) -> tuple[int, float]:
     """The episodes in one iteration of PPO on a CPU, and in the whole run."""
     if model.task is not None:
@@ -176,8 +196,8 @@ class PlanSettings:
         seed: of the weights, episodes and draws, none of which `evaluate` uses.
         iterations: by default at most 30 for a formula, 120 for feedback and 60 for a schedule or a task.
         learning_rate: about how far a step moves log funding; it falls linearly to zero. Not for a formula.
-        episodes: in each gradient, where episodes differ; fewer in a large region, and at most 8 for a
-            formula.
+        episodes: in each gradient, where episodes differ. By default it is 16, or 256 on a GPU. A large
+            region has fewer, and a formula at most 8.
         window: years in each gradient of a feedback policy; by default 2 x school_years + 2, or a task's
             whole episode.
         formula: a `Formula`, a file or a name to start from. Its parameters that have ranges, or its
@@ -203,7 +223,7 @@ class PlanSettings:
     seed: int = 0
     iterations: int | None = None
     learning_rate: float = 0.2
-    episodes: int = 16
+    episodes: int | None = None
     window: int | None = None
     formula: Any = None
     bounds: Mapping[str, tuple[float, float]] | None = None
@@ -216,13 +236,13 @@ class PlanSettings:
     against: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
-        positive = "iterations", "window", "poor_gain", "most_rise", "phase_in"
+        positive = "iterations", "episodes", "window", "poor_gain", "most_rise", "phase_in"
         given = [name for name in positive if getattr(self, name) is not None]
         if not (0 <= (self.spread or 0) <= 1 and 0 <= (self.least_rise or 0) < math.inf):
             raise InputError("spread should lie between 0 and 1, and least_rise be zero or more.")
         if (self.phase_in or 0) % 1 or not isinstance(self.against, str | os.PathLike | None):
             raise InputError("phase_in should be a whole number, and against a policy's name or path.")
-        _require_positive(self, "learning_rate", "episodes", *given)
+        _require_positive(self, "learning_rate", *given)
         _require_one_of(self, "mode", "auto", *_ITERATIONS)
         if self.mode in ("feedback", "schedule") and (self.formula is not None or self.bounds):
             raise InputError(f"A formula and its bounds are for the mode 'formula', not '{self.mode}'.")
@@ -255,6 +275,9 @@ class PlanSettings:
         return replace(
             self, mode=mode, iterations=iterations, formula=formula, memory=memory, against=against
         )
+
+    def episodes_on(self, device: torch.device) -> int:
+        return self.episodes or (256 if device.type == "cuda" and self.mode != "formula" else 16)
 
     def starting_formula(self) -> Formula:
         if isinstance(self.formula, str | os.PathLike):

@@ -1,6 +1,7 @@
 """Runs PPO or the planner to the end, and keeps its run folder up to date on the way."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,8 +21,10 @@ from torchedu.policies.storage.folders import ALLOCATIONS, NEAREST, PUPIL_WEIGHT
 from torchedu.policies.storage.runs import Run
 from torchedu.scenario.loading import ScenarioSource, as_scenario, phased_in
 from torchedu.simulation.model import Model, model_of
+from torchedu.simulation.placement import LONG_PLAN, device_for
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
 from torchedu.support import distributed
+from torchedu.support.devices import OutOfMemory
 from torchedu.support.files import write_csv
 from torchedu.tasks.definitions import get_task, is_task, warn_if_part_of_a_task
 
@@ -48,7 +51,7 @@ def train(
         scenario: a `Scenario`, a preset, a path or a task's name.
         out: the run folder, which is made if it does not exist.
         settings: how to train. None is `PPOSettings()`.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         resume: whether to continue the interrupted run in `out`.
         overwrite: whether to replace a run in `out`. The old one stays whole until the new one has finished.
         tensorboard: whether to log to `out/tensorboard` as well.
@@ -98,7 +101,7 @@ def plan(
         scenario: a `Scenario`, a preset, a path or a task's name.
         out: the run folder, which is made if it does not exist.
         settings: what to plan, and how. None is `PlanSettings()`.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         overwrite: whether to replace a run in `out`. The old one stays whole until the new one has finished.
         on_progress: called after each iteration with the share that is done and the iteration's record.
         blocks: your own economics. None is the model's.
@@ -146,7 +149,11 @@ def planning(
         given = phased_in(given, settings.phase_in)
     # A formula's optimiser compares returns that differ in their sixth digit.
     dtype = torch.float64 if settings.mode == "formula" else torch.float32
-    model = model_of(given if task is None else task.name, device, dtype, blocks=blocks, engine=engine)
+    problem, is_long = given if task is None else task.name, (settings.iterations or 0) >= LONG_PLAN
+    relaxed = settings.mode == "formula" or (settings.mode == "schedule" and given.anchored)
+    device = device_for(device, problem, is_long and settings.mode != "formula", relaxed, blocks, engine)
+    settings = dataclasses.replace(settings, episodes=settings.episodes_on(device))
+    model = model_of(problem, device, dtype, blocks=blocks, engine=engine)
     if task is None:
         warn_if_part_of_a_task(given)
     planner, scenario = _planner(model, settings), given
@@ -159,7 +166,11 @@ def planning(
             if on_progress:
                 on_progress(min(len(records) / planner.iterations, 1), record)
 
-        policy, model, facts = planner.optimise(log)
+        try:
+            policy, model, facts = planner.optimise(log)
+        except torch.OutOfMemoryError as error:
+            size = f"--num-envs (in Python, PlanSettings.episodes), which is {settings.episodes}"
+            raise OutOfMemory.lower(f"{size}, and add --overwrite") from error
         if model.scenario is not scenario:  # a goal has set its budget
             run.replace_scenario(model.scenario)
         if isinstance(policy, Schedule) and task is None:

@@ -27,6 +27,7 @@ from torchedu.reports.tables import Money, TextTable
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
+from torchedu.simulation.placement import device_for_small_job
 from torchedu.simulation.simulators import for_one_job
 from torchedu.studies.evaluation import Evaluation
 from torchedu.studies.impact.conditions import NARROW, without_each_condition
@@ -77,7 +78,7 @@ def write_board_report(
         path: the HTML file to write.
         evaluation: one that kept its series, for the research metrics at the end.
         workbook: where to write the budget table, and the first formula with live cells, as xlsx.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         blocks: your own economics. None is the model's.
         name: what to call `policy`.
         others: other options by name, to set beside it.
@@ -91,7 +92,7 @@ def write_board_report(
         InputError: if the region is not anchored, or a policy or the column `by` cannot be used.
     """
     with torch.inference_mode(False):  # the sliders need derivatives
-        model = Model.build(scenario, device, torch.float64, blocks=blocks)
+        model = Model.build(scenario, device_for_small_job(device), torch.float64, blocks=blocks)
         policies = {name: policy, **(others or {})}
         written = write_report_on(model, policies, Path(path), evaluation, workbook, against, by)
     return written.summary.paragraphs()

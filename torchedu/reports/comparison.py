@@ -19,13 +19,16 @@ from torchedu.policies.storage.runs import Run
 from torchedu.policies.validation import Validation
 from torchedu.reports.figures.studies import learning_race
 from torchedu.reports.figures.style import save
-from torchedu.scenario.loading import ScenarioSource
+from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.simulation.model import Model, model_of
+from torchedu.simulation.placement import device_for
 from torchedu.studies.experiments.trials import Effort, Trial, run_trials
 from torchedu.support import distributed
 from torchedu.support.files import write_atomically, write_csv
+from torchedu.tasks.definitions import is_task
 
 _LEARNERS = {"ppo": "ppo", "planner": "feedback"}  # and each one's name as a trial's policy
+_LONG_EFFORT = 0.25
 
 
 def compare(
@@ -48,7 +51,7 @@ def compare(
         seeds: how many runs to make of each learner.
         effort: multiplies each learner's default work.
         seed: of the first run. The others count up from it.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         on_progress: called with the share of the work that is done.
 
     Returns:
@@ -68,7 +71,11 @@ def compare(
         raise InputError(
             f"seeds should be a whole number, and both it and effort above zero (got {seeds} and {effort})."
         )
-    model, folder, numbers = model_of(scenario, device), Path(out), range(seed, seed + seeds)
+    problem = scenario if is_task(scenario) else as_scenario(scenario)
+    device = device_for(
+        device, problem, is_long=effort >= _LONG_EFFORT
+    )  # one for both, so that the race is fair
+    model, folder, numbers = model_of(problem, device), Path(out), range(seed, seed + seeds)
     task = model.task
     unit = 1.0 if task is None else float(np.mean(task.stored["reference_gains"]))
     # This also builds the engine, which then counts against neither learner.
@@ -81,7 +88,6 @@ def compare(
     steps, iterations = (math.ceil(effort * (work or 0)) for work in usual)
     episodes = 16 if model.scenario.anchored else 100
     efforts = {n: Effort(episodes, steps, iterations=iterations, seed=n, scoring_seed=0) for n in numbers}
-    problem = model.scenario if task is None else task.name
     trials = {
         (name, n): Trial(problem, policy, efforts[n]) for n in numbers for name, policy in _LEARNERS.items()
     }
@@ -106,7 +112,8 @@ def compare(
         write_csv(folder / "curves.csv", [["learner", "seed", "steps", "seconds", "validation"], *rows])
         write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
         label = "Gain on validation episodes" if task is None else f"Validation score on {task.name}"
-        save(learning_race(curves, rule, label), folder / "compare.png")
+        hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else "a CPU"
+        save(learning_race(curves, rule, label, hardware), folder / "compare.png")
     return summary
 
 

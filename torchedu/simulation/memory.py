@@ -38,6 +38,11 @@ def rows_within(budget: float, bytes_per_row: int, most: int) -> int:
     return max(min(int(budget // bytes_per_row), most), 1)
 
 
+def for_a_gradient(device: torch.device) -> float:
+    """The bytes that a planner may keep for one. A GPU has a graph, with its own memory, for each window."""
+    return max(device_bytes(device) / 16, 6e8) if device.type == "cuda" else 6e8
+
+
 def device_bytes(device: torch.device) -> float:
     """A device's memory, or what a limit leaves this process; infinite if the system does not tell."""
     if device.type == "cuda":

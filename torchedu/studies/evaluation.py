@@ -19,10 +19,11 @@ from torchedu.policies.base import OwnPolicy, PolicyModule
 from torchedu.policies.loading import PolicySource, is_own, load_policy
 from torchedu.policies.rules import baseline_of
 from torchedu.policies.storage.runs import Run
-from torchedu.scenario.loading import ScenarioSource
+from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model, year_metrics, year_series
+from torchedu.simulation.placement import LONG_EVALUATION, device_for
 from torchedu.simulation.simulators import SampledSimulator, discounted_return, for_one_job, simulate
 from torchedu.simulation.state import State
 from torchedu.support import distributed
@@ -153,7 +154,7 @@ def evaluate(
         policies: one or several of anything that `load_policy` takes; a mapping gives them names.
         episodes: how many each policy plays.
         seed: of the episodes.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         dtype: float32 or float64.
         keep_series: keep the yearly paths that a report draws.
         gain: False skips the baseline, and leaves the gain undefined.
@@ -180,14 +181,16 @@ def evaluate(
     """
     if not hasattr(episodes, "__index__") or not 1 <= episodes <= MOST_EPISODES:
         raise InputError(f"episodes should be at least 1 and at most {MOST_EPISODES:,} (got {episodes:,}).")
+    scenario, sources = as_scenario(scenario), _named(policies)
+    work = episodes * scenario.simulation.horizon * (len(sources) + gain)
+    device = device_for(device, scenario, work >= LONG_EVALUATION, False, blocks, engine)
     model = Model.build(scenario, device, dtype, blocks=blocks, engine=engine)
     warn_if_part_of_a_task(model.scenario)
-    sources = _named(policies)
     loaded = {name: load_policy(source, model, action=action) for name, source in sources.items()}
     baseline = next((name for name, source in sources.items() if source == baseline_of(model.scenario)), None)
     _warn_of_seen_episodes(loaded, seed)
 
-    simulator = SampledSimulator(for_one_job(model, episodes * model.horizon * (len(loaded) + gain)))
+    simulator = SampledSimulator(for_one_job(model, work))
     mine = distributed.my_share(episodes)
     size = memory.rows_within(5e8, memory.sampled_bytes(model), episodes)
     if env is not None:

@@ -14,6 +14,7 @@ from torchedu.policies.base import OwnPolicy
 from torchedu.policies.loading import is_own, load_policy
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observe
+from torchedu.simulation.placement import device_for_small_job
 from torchedu.simulation.simulators import for_one_job, task_simulator
 from torchedu.tasks.definitions import cost_of, get_task
 
@@ -48,7 +49,7 @@ def score(task: str, policy: Any, *, device: str | torch.device = "cpu", env: An
         policy: your own, which gives the task's box actions for a batch: a `TensorDictModule`, a
             Stable-Baselines3 model, or a module or function of the observation, in torch or NumPy. Or else
             anything that `load_policy` takes, whose shares are converted.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         env: the env of this task that your own policy was trained on. The policy then acts through a frozen
             copy of its transforms.
 
@@ -64,7 +65,7 @@ def score(task: str, policy: Any, *, device: str | torch.device = "cpu", env: An
         True
     """
     chosen = get_task(task, is_scoring=True)
-    model = Model.of_task(chosen, device)
+    model = Model.of_task(chosen, device_for_small_job(device))
     model = for_one_job(model, None if chosen.is_relaxed else 2 * EPISODES * model.horizon)
     episodes = Episodes(Dynamics(task_simulator(model)), EPISODES, 0)
     if env is None or not is_own(policy):

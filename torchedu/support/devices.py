@@ -12,6 +12,14 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+class OutOfMemory(InputError, torch.OutOfMemoryError):
+    """PyTorch's error, with a message that names the size to lower."""
+
+    @classmethod
+    def lower(cls, size: str) -> "OutOfMemory":
+        return cls(f"The GPU ran out of memory. Lower {size}.")
+
+
 def resolve_device(device: str | torch.device) -> torch.device:
     """The device that a name stands for; "auto" is a GPU if there is one."""
     if device == "auto":

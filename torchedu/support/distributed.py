@@ -68,6 +68,11 @@ def world_size() -> int:
     )
 
 
+def has_a_gpu_each() -> bool:
+    """Whether this is one of several processes that `process_group` has given a GPU each."""
+    return dist.is_available() and dist.is_initialized() and dist.get_backend() == "nccl"
+
+
 def rank() -> int:
     return dist.get_rank() if world_size() > 1 else 0
 

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -209,7 +209,7 @@ def get_task(name: Any, is_scoring: bool = False) -> Task:
     return replace(tasks[name], is_scoring=is_scoring)
 
 
-def is_task(source: Any) -> bool:
+def is_task(source: Any) -> TypeGuard[str]:
     """Whether what stands for a scenario is a task's name."""
     return isinstance(source, str) and source in task_names()
 

@@ -42,7 +42,7 @@ class FormulaPlanner:
         if settings.poor_gain is None:
             require_possible(model.scenario, stated_in(next(iter(formulas.values()))) if asked else {})
         # Every seed takes the same few draws: on a flat ridge, other draws would give another formula.
-        most = memory.rows_within(2e4, memory.table_cells(self._model), settings.episodes)
+        most = memory.rows_within(2e4, memory.table_cells(self._model), settings.episodes_on(model.device))
         self._starts = _spread_of_draws(self._model, most)
         self._spaces = {name: self._search_space(formula) for name, formula in formulas.items()}
         self.iterations = len(formulas) * (settings.iterations or 1)

@@ -11,12 +11,15 @@ from torch import nn
 
 from torchedu.errors import ConvergenceWarning, NumericalError
 from torchedu.policies.networks import Schedule, require_finite
+from torchedu.policies.optimisers import adam, set_rate
 from torchedu.policies.planning.feedback import FeedbackLearner
 from torchedu.policies.settings import PlanSettings
 from torchedu.policies.validation import Validation, is_due
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import Policy, RelaxedSimulator, discounted_return
+from torchedu.simulation.state import State
+from torchedu.support.graphs import captured
 from torchedu.support.randomness import derive_seed
 
 VALIDATIONS = 12
@@ -90,21 +93,24 @@ class ScheduleLearner:
         memory.require_memory(model, needed, "A gradient through this scenario")
         self.policy, self.steps = Schedule(model).to(model.device, model.dtype), 0
         self._simulator, self._rate = RelaxedSimulator(model, second_order=False), settings.learning_rate
-        self._episodes = memory.rows_within(6e8, needed, settings.episodes if model.draws_parameters else 1)
+        wanted = settings.episodes_on(model.device) if model.draws_parameters else 1
+        self._episodes = memory.rows_within(memory.for_a_gradient(model.device), needed, wanted)
         self._seed = settings.seed
-        self._optimiser = torch.optim.Adam(
-            self.policy.parameters(), betas=(0.8, 0.95), eps=1e-10, maximize=True
+        self._optimiser = adam(
+            self.policy.parameters(), model.device, betas=(0.8, 0.95), eps=1e-10, maximize=True
         )
+        self._step = captured(self._ascend) if self._simulator.compiled else self._ascend
 
     def improve(self, pace: float) -> None:
-        self._optimiser.param_groups[0]["lr"] = pace * self._rate
-        self._optimiser.zero_grad()
-        start = self._simulator.reset(self._episodes, derive_seed(self._seed, "planning", self.steps))
-        discounted_return(self._simulator, _checked(self.policy), start).mean().backward()
-        if not nn.utils.clip_grad_norm_(self.policy.parameters(), 1.0).isfinite():
-            raise NumericalError("the gradient is not finite.")
-        self._optimiser.step()
+        set_rate(self._optimiser.param_groups[0], pace * self._rate)
+        self._step(self._simulator.reset(self._episodes, derive_seed(self._seed, "planning", self.steps)))
         self.steps += self._episodes * self._simulator.model.horizon
+
+    def _ascend(self, start: State) -> None:
+        self._optimiser.zero_grad()
+        discounted_return(self._simulator, _checked(self.policy), start).mean().backward()
+        require_finite(nn.utils.clip_grad_norm_(self.policy.parameters(), 1.0), "the gradient is not finite.")
+        self._optimiser.step()
 
 
 @torch.no_grad()

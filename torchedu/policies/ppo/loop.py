@@ -1,7 +1,5 @@
 """PPO, from TorchRL's parts. A test holds the example to the same weights."""
 
-from typing import Any
-
 import torch
 from tensordict import TensorDictBase
 from torch import Tensor
@@ -9,6 +7,7 @@ from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value import GAE
 
 from torchedu.envs.transforms import ControlVariate
+from torchedu.policies.optimisers import adam
 from torchedu.policies.ppo.run import PPORun
 from torchedu.support.graphs import captured
 
@@ -30,8 +29,7 @@ def learn(ppo: PPORun) -> None:
         functional=False,
     ).to(model.device)
     loss.set_keys(action="choice", sample_log_prob="choice_log_prob")
-    options: Any = {"eps": 1e-5, "fused": True, "capturable": model.device.type == "cuda"}
-    optimiser = torch.optim.Adam(ppo.networks.parameters(), settings.learning_rate, **options)
+    optimiser = adam(ppo.networks.parameters(), model.device, lr=settings.learning_rate, eps=1e-5, fused=True)
 
     @captured
     def epoch(years: TensorDictBase, order: Tensor) -> TensorDictBase:
@@ -51,9 +49,8 @@ def learn(ppo: PPORun) -> None:
         reward, discount = episodes["next", "reward"], model.scenario.government.discount
         for control in (transform for transform in env.transform if isinstance(transform, ControlVariate)):
             reward = reward / control.scale + episodes["next", "pooled_welfare"]
-        log["return"] = reward[..., 0].mean(0) @ torch.pow(
-            discount, torch.arange(model.horizon, device=model.device)
-        )
+        elapsed = torch.arange(model.horizon, device=model.device, dtype=model.dtype)
+        log["return"] = reward[..., 0].mean(0) @ torch.pow(discount, elapsed)
         log.update({"critic_loss": losses["loss_critic"]} if has_critic else {}, kl=losses["kl_approx"])
     collector.shutdown()
 

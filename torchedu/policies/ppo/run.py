@@ -20,21 +20,23 @@ from torchedu.envs.transforms import ControlVariate, Scaling
 from torchedu.errors import InputError, NumericalError
 from torchedu.policies.base import OwnPolicy
 from torchedu.policies.features import features_for
+from torchedu.policies.optimisers import set_rate
 from torchedu.policies.ppo.actor_critic import Learner
 from torchedu.policies.ppo.collector import episode_collector
 from torchedu.policies.ppo.recognition import as_shared
-from torchedu.policies.settings import FEWEST_ITERATIONS, PPOSettings
+from torchedu.policies.settings import FEWEST_ITERATIONS, PPOSettings, training_device
 from torchedu.policies.storage.folders import CHECKPOINT, sole_writer
 from torchedu.policies.storage.runs import Run
 from torchedu.policies.validation import Validation, is_due
-from torchedu.scenario.loading import ScenarioSource
+from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.simulation import memory
 from torchedu.simulation.actions import require_known
 from torchedu.simulation.model import model_of
 from torchedu.simulation.simulators import task_simulator
 from torchedu.support import distributed
+from torchedu.support.devices import OutOfMemory
 from torchedu.support.randomness import derive_seed, seeded
-from torchedu.tasks.definitions import warn_if_part_of_a_task
+from torchedu.tasks.definitions import is_task, warn_if_part_of_a_task
 
 Record = dict[str, float]
 
@@ -53,7 +55,7 @@ class PPORun:
         scenario: a `Scenario`, a preset, a path or a task's name.
         out: the run folder, which is made if it does not exist.
         settings: how to train. None is `PPOSettings()`.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         resume: whether to continue the interrupted run in `out`.
         overwrite: whether to replace a run in `out`. The old one stays whole until the new one has finished.
         tensorboard: whether to log to `out/tensorboard` as well.
@@ -100,10 +102,12 @@ class PPORun:
     ) -> None:
         if resume and overwrite:
             raise InputError("Use either --resume or --overwrite, not both.")
-        model = self.model = model_of(scenario, device, blocks=blocks, engine=engine)
+        settings, earlier = settings or PPOSettings(), Run.latest(out) if resume else None
+        problem = scenario if is_task(scenario) else as_scenario(scenario)
+        device = training_device(device, problem, settings, blocks, engine)
+        model = self.model = model_of(problem, device, blocks=blocks, engine=engine)
         if model.task is None:
             warn_if_part_of_a_task(model.scenario)
-        settings, earlier = settings or PPOSettings(), Run.latest(out) if resume else None
         is_old = earlier is not None and earlier.manifest["format_version"] < 4
         settings = earlier.with_its_defaults(settings, model.scenario) if earlier else settings
         self.settings: Any = settings.resolved(model)  # none of which is None any longer
@@ -197,8 +201,11 @@ class PPORun:
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, kind: Any, *details: Any) -> None:
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         with self._stack:
+            if isinstance(error, torch.OutOfMemoryError):
+                rows = self.num_envs * distributed.world_size()
+                raise OutOfMemory.lower(f"--num-envs, which is {rows:,}, and add --resume") from error
             if kind is None and not self.run.finished:
                 facts: dict[str, Any] = {"action": self._own_action} if self._own_action else {}
                 if self._own_action:
@@ -256,8 +263,7 @@ class PPORun:
         policy = OwnPolicy(self.policy, self.model, self._own_action) if self._own_action else self.policy
         records, saved_at = self._restore(optimiser), -float("inf")
         for group in optimiser.param_groups:
-            if group.get("capturable"):  # a CUDA graph would freeze a number
-                group["lr"] = self.noise.new_full((), float(group["lr"]))
+            set_rate(group, float(group["lr"]))
         validation = functools.cache(lambda: Validation(self.model, self.settings.seed))
         while self._done < self._iterations:
             started, figures = time.perf_counter(), {}  # type: ignore[var-annotated]
@@ -286,7 +292,7 @@ class PPORun:
     def _anneal(self, optimiser: torch.optim.Optimizer, rates: list[float]) -> None:
         left = 1 - self._done / self._iterations
         for group, rate in zip(optimiser.param_groups, rates, strict=True):
-            group["lr"] = group["lr"].fill_(rate * left) if group.get("capturable") else rate * left
+            set_rate(group, rate * left)
         if self.settings.group_size > 1:
             self.noise.fill_(self.settings.concentration**-0.5 * _FIRST_NOISE**left)
 
@@ -330,7 +336,9 @@ class PPORun:
             raise InputError(
                 f"{self.run.folder / CHECKPOINT} is damaged: its tensors do not fit the learner."
             ) from None
-        return distributed.on_leader(self.run.read_metrics)[: self._done]
+        return [
+            x for x in distributed.on_leader(self.run.read_metrics) if x["steps"] <= self._done * self._steps
+        ]
 
 
 @contextlib.contextmanager

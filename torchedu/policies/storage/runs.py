@@ -168,7 +168,11 @@ class Run:
                 is_idle = f"{section}.{key}" in _UNREAD and not (
                     scenario.anchored and key == "capitalisation"
                 )
-                if (before := earlier.get(key)) != (value := values.get(key)) and not is_idle:
+                before, value = earlier.get(key), values.get(key)
+                is_smaller = key == "num_envs" and (value or 0) < (
+                    before or 0
+                )  # as after running out of memory
+                if before != value and not (is_idle or is_smaller):
                     raise InputError(
                         f"Cannot resume {folder}: it was started with {section}.{key} = {before!s:.60}, "
                         f"not {value!s:.60}. Repeat the original command with --resume."

@@ -11,7 +11,7 @@ from torchedu.studies.evaluation import describe
 from torchedu.studies.experiments.sweep import AVERSION, GAP_PENALTY
 
 
-def learning_race(curves: Mapping[str, np.ndarray], best_rule: float, label: str) -> Figure:
+def learning_race(curves: Mapping[str, np.ndarray], best_rule: float, label: str, hardware: str) -> Figure:
     """Each learner's curve is [points, seeds, 3], of steps, seconds and the figure on validation episodes."""
     figure, axes = panels(2, columns=2, height=3.4, width=9.2, sharey=True)
     names = {"ppo": "PPO", "planner": "Gradient planner"}
@@ -22,7 +22,7 @@ def learning_race(curves: Mapping[str, np.ndarray], best_rule: float, label: str
             panel.fill_between(spent, reached.min(1), reached.max(1), color=colour(index), alpha=0.2, lw=0)
         panel.axhline(best_rule, color="#444444", linestyle="--", linewidth=1, label="The best rule")
     axes[0].set(xscale="log", xlabel="Simulated years", ylabel=label)
-    axes[1].set(xlabel="Seconds of training", xlim=(0, None))
+    axes[1].set(xlabel=f"Seconds of training on {hardware}", xlim=(0, None))
     legend_below(figure, axes[0], columns=3)
     return figure
 

@@ -20,6 +20,7 @@ from torchedu.scenario.school_choice import fitted_flows
 from torchedu.scenario.today import describe_today
 from torchedu.simulation.inversion import UnreachableTarget, todays_steady_state
 from torchedu.simulation.model import Model
+from torchedu.simulation.placement import device_for_small_job
 from torchedu.studies.calibration import fit
 from torchedu.studies.calibration.unanchored import Calibration
 from torchedu.studies.history.accounts import levy_answer
@@ -68,6 +69,7 @@ def anchor(
         DataWarning: if a column does not hold still, or an assumption needs a look.
     """
     given = as_scenario(scenario)
+    device = device_for_small_job(device)
     anchored, cautions = with_ranges(given, solve_anchor(given, device), device)
     (on_progress or (lambda done: None))(0.4)
     fits = fit.stillness(anchored, seed, device, episodes)

@@ -16,6 +16,7 @@ from torchedu.scenario.loading import ScenarioSource, as_scenario, load_scenario
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
+from torchedu.simulation.placement import device_for_small_job
 from torchedu.studies.calibration.fit import (
     SERIES,
     Fit,
@@ -84,7 +85,7 @@ def calibrate(
             "price_sensitivity", "moving_cost", "amenity_weight" or "temperature".
         iterations: the most steps of L-BFGS.
         seed: of the episodes that check the fit.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         on_progress: called with the share of the work that is done.
 
     Returns:
@@ -103,6 +104,7 @@ def calibrate(
         )
     if iterations < 1:
         raise InputError(f"iterations should be at least 1 (got {iterations}).")
+    device = device_for_small_job(device)
     problem = _Problem(fitted_years(scenario), _parameter_names(scenario, parameters), device)
     solution = _solve(problem, iterations, on_progress or (lambda done: None))
     with torch.no_grad():

@@ -12,6 +12,7 @@ from torchedu.scenario.places import LOWEST_QUALITY, History
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import Observation
+from torchedu.simulation.placement import device_for_small_job
 from torchedu.simulation.simulators import RelaxedSimulator, simulate
 from torchedu.studies.calibration.anchor import solve_anchor
 from torchedu.studies.calibration.fit import as_things_stand
@@ -56,7 +57,7 @@ def backtest(scenario: ScenarioSource, start: int, *, device: str | torch.device
     Args:
         scenario: one whose schools table has `year`, `enrollment` and `spending`.
         start: the last year that the model may see.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
 
     Returns:
         The forecasts of scores and their errors. With several years of aid it also has `money`: forecasts of
@@ -65,6 +66,7 @@ def backtest(scenario: ScenarioSource, start: int, *, device: str | torch.device
     Raises:
         InputError: if the table has no history, or `start` is not one of its years before the last.
     """
+    device = device_for_small_job(device)
     scenario = as_scenario(scenario)
     history, accounts = _checked_history(scenario, start), PastAccounts.of(scenario)
     if accounts is None:

@@ -14,6 +14,7 @@ from torchedu.policies.loading import PolicySource, load_policy
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.simulation.model import PARAMETERS, Model, year_series
 from torchedu.simulation.observation import Observation
+from torchedu.simulation.placement import device_for_small_job
 from torchedu.simulation.simulators import Policy, RelaxedSimulator, simulate
 
 
@@ -71,7 +72,7 @@ def what_if(
         index: the school or community, by number or name.
         policy: anything that `load_policy` takes. With None, an anchored region carries on as today, and any
             other follows the `enrollment` rule.
-        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         blocks: your own economics. None is the model's.
 
     Returns:
@@ -90,7 +91,7 @@ def what_if(
         raise InputError(f"'{parameter}' is not one of {', '.join(choices)}.{suggestion(parameter, choices)}")
     if policy == "lookahead":
         raise InputError("The lookahead rule has no derivative; use another policy.")
-    model = Model.build(scenario, device, torch.float64, blocks=blocks)
+    model = Model.build(scenario, device_for_small_job(device), torch.float64, blocks=blocks)
     direction = _direction(model, parameter, index)
     if policy is None and model.scenario.anchored:
         model, chosen = Baseline.of(model)
