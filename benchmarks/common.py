@@ -6,6 +6,9 @@ import multiprocessing
 import os
 import platform
 import resource
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -74,6 +77,16 @@ def play(env: torchedu.EducationEnv, years: int = 50, data: Any = None) -> float
         data = env.step_mdp(env.step(data))
     data["year"].cpu()  # waits for a GPU
     return (time.perf_counter() - started) / years
+
+
+def command_seconds(command: list[str], **variables: str) -> float:
+    """A whole `torchedu` command, with only these variables for its threads."""
+    plain = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        words = [sys.executable, "-m", "torchedu", *command, "--out", folder]
+        subprocess.run(words, env=plain | variables, check=True, capture_output=True)
+        return time.perf_counter() - started
 
 
 def peak_gigabytes() -> float:

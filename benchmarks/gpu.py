@@ -9,6 +9,7 @@ Timings leave out compiling. It stops at once if a kernel or a graph fails its s
 import argparse
 import csv
 import datetime
+import importlib.util
 import tempfile
 import time
 import warnings
@@ -19,6 +20,9 @@ from pathlib import Path
 import torch
 
 import torchedu
+from benchmarks.common import command_seconds
+from benchmarks.gradients import race
+from torchedu.cli.main import main as command_line
 from torchedu.reports.tables import TextTable
 from torchedu.simulation.model import model_of
 from torchedu.tasks.definitions import get_task
@@ -97,6 +101,39 @@ def training(problems: list[str] = PROBLEMS, seeds: int = 1, steps: int | None =
         yield from learned("train", problem, [torchedu.PPOSettings(steps, seed) for seed in range(seeds)])
 
 
+def planning(task: str = "displacement-v1", seeds: int = 1, iterations: int | None = None) -> Figures:
+    with tempfile.TemporaryDirectory() as out:
+        torchedu.plan(task, out, torchedu.PlanSettings(iterations=1), device="cuda")  # which compiles
+    settings = [torchedu.PlanSettings(seed=seed, iterations=iterations) for seed in range(seeds)]
+    yield from learned("plan", task, settings)
+
+
+def gradients() -> Figures:
+    if importlib.util.find_spec("jax") is None:
+        return print("JAX is not installed, so the gradients are not timed.")
+    for plans in (1, 256, 1024):
+        theirs, ours, gap = race(torchedu.load_scenario("contested"), plans, "cuda")
+        assert gap < 1e-3, f"The gradients differ by {gap:.1%}."
+        yield f"Time of the gradients of {plans:,} plan(s), over JAX's", "contested", ours / theirs
+
+
+def auto(scenario: Path | None = None) -> Figures:
+    """Whole commands, each in a process of its own: on the README's state, or on your own region."""
+    with tempfile.TemporaryDirectory() as folder:
+        if scenario is None:
+            command_line(["init", folder, "--state"])
+            command_line(["calibrate", "--scenario", f"{folder}/scenario.toml", "--device", "cpu"])
+        region = scenario or Path(folder, "calibrated.toml")
+        plan = ["plan", "--scenario", str(region), "--budget", "+50M"]
+        # The first run may compile, so the CPU has two.
+        times = [command_seconds([*plan, "--device", device]) for device in ("cpu", "auto", "cpu")]
+    yield (
+        "Time of plan under auto, over that on the CPU",
+        scenario.parent.name if scenario else "state",
+        times[1] / times[2],
+    )
+
+
 def learned(command: str, problem: str, settings: list) -> Figures:
     """The whole call's seconds, and on a task the score, as means over the `settings`."""
     found = []
@@ -145,15 +182,21 @@ def table(path: Path = TIMINGS) -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (agreement, rates, rollouts, training)}
+    parts = {
+        part.__name__: part for part in (agreement, rates, rollouts, training, planning, gradients, auto)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seeds", type=int, default=1, help="of each learner")
+    parser.add_argument("--scenario", type=Path, help="a calibrated region of your own, for `auto`")
     parser.add_argument("--show", action="store_true")
     chosen = parser.parse_args()
     warnings.filterwarnings("error", ".*(slower|more slowly)", RuntimeWarning)
+    options = {name: {"seeds": chosen.seeds} for name in ("training", "planning")} | {
+        "auto": {"scenario": chosen.scenario}
+    }
     for name in [] if chosen.show else chosen.only:
-        record(parts[name](**{"seeds": chosen.seeds} if name == "training" else {}))
+        record(parts[name](**options.get(name, {})))
     print(table())

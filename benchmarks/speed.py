@@ -7,9 +7,6 @@ programs can only slow it. Beside a busy process, where that is the point, the r
 """
 
 import multiprocessing
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from argparse import Namespace
@@ -21,7 +18,7 @@ import numpy as np
 
 import torchedu
 from benchmarks.baselines import paper_stack_rate, reference_rate
-from benchmarks.common import in_fresh_processes, machine, parser, peak_gigabytes, play
+from benchmarks.common import command_seconds, in_fresh_processes, machine, parser, peak_gigabytes, play
 from torchedu.reports.figures.style import legend_below, look, panels, save
 from torchedu.reports.tables import TextTable
 
@@ -171,16 +168,6 @@ def sizes(arguments: Namespace) -> None:
 def spin() -> None:
     while True:
         pass
-
-
-def command_seconds(command: list[str], **variables: str) -> float:
-    """A whole `torchedu` command, with only these variables for its threads."""
-    plain = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    with tempfile.TemporaryDirectory() as folder:
-        started = time.perf_counter()
-        words = [sys.executable, "-m", "torchedu", *command, "--out", folder]
-        subprocess.run(words, env=plain | variables, check=True, capture_output=True)
-        return time.perf_counter() - started
 
 
 def busy(arguments: Namespace) -> None:
