@@ -125,7 +125,7 @@ def _repeat_on_unfinished_rows(advance: Any, is_done: Any, given: Any, state: An
 
 
 def _repeat_in_graph(advance: Any, is_done: Any, given: Any, state: Any, max_rounds: int) -> Any:
-    """For `clear_market` in a user's `torch.compile`, which cannot follow a loop whose length depends on values."""
+    """For `clear_market` in a user's `torch.compile`, which cannot follow a loop of unknown length."""
 
     def fresh(rows: Any) -> tuple[Tensor, ...]:
         # while_loop wants one layout throughout, and no output that aliases an input.
