@@ -71,6 +71,7 @@ class Schools(NamedTuple):
     taxes: LocalTaxes | None  # in an aid region, where `funding` is the aid
     counted: Tensor  # [B, K] the pupils whom the objective counts
     last_quality: Tensor  # [B, K] a year earlier
+    pooled_quality: Tensor | None = None  # [B] of one imaginary school with every pupil; in an outcome alone
 
 
 class Outcome(NamedTuple):

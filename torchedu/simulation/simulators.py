@@ -274,9 +274,7 @@ def simulate(simulator: Simulator, policy: Policy, state: Any = None) -> Iterato
         >>> len(list(torchedu.simulate(simulator, torchedu.load_policy("equal", "paper"))))
         50
     """
-    state = simulator.reset(1) if state is None else state
-    if not getattr(policy, "reads_control_variates", True):
-        state = state._replace(controls={})
+    state = for_policy(simulator.reset(1) if state is None else state, policy, kept="pooled")
     watch = GrowthWatch()
     for _ in range(simulator.model.horizon - constant(state.year.max())):
         action = policy(observe(simulator.model, state))
@@ -303,8 +301,16 @@ def discounted_return(simulator: Simulator, policy: Policy, state: Any = None) -
         NumericalError: if the simulation gives NaN or infinity.
     """
     discount = simulator.model.scenario.government.discount
+    state = for_policy(simulator.reset(1) if state is None else state, policy)
     years = enumerate(simulate(simulator, policy, state))
     return torch.stack([discount**year * outcome.reward.double() for year, outcome in years]).sum(0)
+
+
+def for_policy(state: State, policy: Policy, kept: str = "") -> State:
+    """Without the control variates, but for the one that is `kept`, unless `policy` reads them."""
+    if getattr(policy, "reads_control_variates", True):
+        return state
+    return state._replace(controls={name: x for name, x in state.controls.items() if name == kept})
 
 
 def for_one_job(model: Model, sampled_years: int | None = None) -> Model:

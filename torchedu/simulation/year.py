@@ -27,7 +27,10 @@ def year(model: Model, engine: Engine, state: State, action: Tensor | Payments) 
     for stage in model.stages:
         now = stage(now)
     controls = {name: CONTROL_VARIATES[name](now, last.quality) for name, last in state.controls.items()}
-    return now.state._replace(controls=controls), now.outcome
+    schools = now.outcome.schools
+    if "pooled" in controls:
+        schools = schools._replace(pooled_quality=controls["pooled"].quality[:, 0])
+    return now.state._replace(controls=controls), now.outcome._replace(schools=schools)
 
 
 def first_year(model: Model, engine: Engine, key: Tensor, drawn: dict[str, Tensor]) -> State:

@@ -19,7 +19,7 @@ from torchedu.errors import InputError
 from torchedu.policies.baseline import Baseline
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
-from torchedu.simulation.simulators import Policy, RelaxedSimulator, simulate
+from torchedu.simulation.simulators import Policy, RelaxedSimulator, for_policy, simulate
 from torchedu.simulation.state import State
 from torchedu.support.batching import take_rows
 
@@ -177,7 +177,7 @@ def measure_effects(model: Model, policy: Policy) -> Effects:
 
 
 def last_year(model: Model, policy: Policy, start: State) -> Outcome:
-    for outcome in simulate(RelaxedSimulator(model, second_order=False), policy, start):
+    for outcome in simulate(RelaxedSimulator(model, second_order=False), policy, for_policy(start, policy)):
         last = outcome
     return last
 
