@@ -49,6 +49,13 @@ def check_choice(scenario: Scenario) -> None:
             if cause := disagreement(region, k, pupils[k]):
                 raise InputError(f"region.flows: {cause}")
     timetable(scenario)
+    for number, change in enumerate(region.changes or ()):
+        if change.year >= (horizon := scenario.simulation.horizon):
+            message = (
+                f"region.changes[{number}] is dated {change.year}, so it never acts. Years count from 0, "
+                f"which is today, to {horizon - 1}."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def disagreement(region: Region, school: int, pupils: float) -> str:

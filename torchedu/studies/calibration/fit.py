@@ -33,8 +33,8 @@ class Fit(NamedTuple):
 
 
 def as_things_stand(scenario: Scenario, years: int, budget: float | tuple[float, ...]) -> Scenario:
-    """The scenario for so many `years`, without the funding limits of a future plan."""
-    limits = {f"government.{key}": None for key in LIMITS}
+    """The scenario for so many `years`, without the funding limits or the new zones of a future plan."""
+    limits = {f"government.{key}": None for key in LIMITS} | {"region.changes": None}
     burn_in = min(scenario.simulation.burn_in, years - 1)
     return load_scenario(
         scenario,
@@ -82,7 +82,7 @@ def stillness(
     """An anchored region in the worst of its first twenty years."""
     today, (lowest, span) = describe_today(scenario), scenario.region.score_scale
     budget = sum(scenario.current_funding) or float(today.spending @ np.array(scenario.region.enrollment))
-    steady = load_scenario(scenario, {"region.enrollment_trend": None, "region.changes": None})
+    steady = load_scenario(scenario, {"region.enrollment_trend": None})
     scenario = as_things_stand(steady, STILL_YEARS, budget)
     if checks_by_sampling(scenario, episodes):
         # Enough episodes for chance to move the communities' means by a few tenths of a percent.
