@@ -1,4 +1,4 @@
-"""What school choice costs a 30-year gradient, how that grows, and what choice does to sorting.
+"""What school choice costs a gradient and an env step, how that grows, and what choice does to sorting.
 
 python -m benchmarks.choice
 """
@@ -8,7 +8,7 @@ import time
 import torch
 
 import torchedu
-from benchmarks.common import machine, parser
+from benchmarks.common import machine, parser, play
 
 OPEN = {"choice.transfer_cost": 0.5}
 REGIMES = {"No choice": {}, "Open, 5 seats": OPEN | {"choice.seats": 5}, "Open, no limit": OPEN}
@@ -45,6 +45,12 @@ def gradient(keys: dict, repeats: int) -> tuple[float, float]:
         value().backward()
         seconds.append(time.process_time() - started)
     return min(seconds), sum(kept.values()) / 1e6
+
+
+def step_seconds(keys: dict) -> float:
+    """Of an env step at 64 envs, with its share of the reset."""
+    env = torchedu.EducationEnv(scenario(keys), 64, seed=1)
+    return min(play(env, 10) for _ in range(3))
 
 
 def city(zones: int, schools: int) -> dict:
@@ -97,6 +103,15 @@ def main() -> None:
         print(
             f"{name}: a gradient takes {seconds:.3f} s, {seconds / times['No choice']:.2f} times no choice."
         )
+    stepped = {
+        "No choice": {},
+        "Open": OPEN,
+        "Tuition at one school": OPEN | {"choice.tuition": [0, 0, 0, 0.3]},
+    }
+    steps = [{name: step_seconds(keys) for name, keys in stepped.items()} for _ in range(3)]
+    for name in stepped:
+        least, plain = (min(each[key] for each in steps) for key in (name, "No choice"))
+        print(f"{name}: an env step takes {1000 * least:.1f} ms, {least / plain:.1f} times no choice.")
     for zones, schools in ((44, 168), (139, 532)):
         seconds, megabytes = gradient(city(zones, schools), 2)
         print(f"{zones} zones and {schools} schools: {seconds:.2f} s and {megabytes:,.0f} MB.")

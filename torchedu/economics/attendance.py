@@ -16,6 +16,7 @@ from torchedu.market.solvers import Market, Solution
 from torchedu.support.deferred import check
 
 _NO_LIMIT = 1e9  # seats, for a solver that needs a finite number
+_DEAREST = 300.0  # in log odds against the cheapest school
 
 
 class Applications(NamedTuple):
@@ -36,6 +37,52 @@ class Applications(NamedTuple):
     away: Tensor
     seats: Tensor
     cutoffs: Tensor
+
+
+class Offer(NamedTuple):
+    """The schools before the entrants are known. Their logits are a sum of two parts, which are kept apart.
+
+    The odds are then a product, so no tensor needs a dimension for each of place, income and school.
+    """
+
+    by_place: Tensor  # [B, M, Z, K]
+    by_income: Tensor | None  # [B, Y, K], or None if all incomes choose alike
+    away: Tensor  # these three are as in `Applications`
+    seats: Tensor
+    cutoffs: Tensor
+
+    def applications(self, entrants: Tensor) -> Applications:
+        """Of `entrants` [B, M, Z, Y or 1], with the logits spelt out."""
+        logits = self.by_place[:, :, :, None]
+        logits = logits if self.by_income is None else logits + self.by_income[:, None, None]
+        return Applications(logits, entrants, self.away, self.seats, self.cutoffs)
+
+    def logsum(self) -> Tensor:
+        """[B, M, Z, Y or 1] at the cutoffs."""
+        best, _, _, total = self._odds()
+        return best + total.log().to(best)
+
+    def flows(self, entrants: Tensor) -> Tensor:
+        """[B, M, K] where `entrants` [B, M, Z, Y or 1] go at the cutoffs."""
+        _, of_place, of_income, total = self._odds()
+        return (of_place * ((entrants / total) @ of_income[:, None])).sum(2).to(self.by_place)
+
+    def attending(self, entrants: Tensor) -> Tensor:
+        """[B, K, Y or 1, n] the same for `entrants` [B, M, Z, Y or 1, n], from all homes together."""
+        _, of_place, of_income, total = self._odds()
+        seekers = (entrants / total[..., None]).flatten(1, 2)
+        at_school = (of_place.flatten(1, 2).mT @ seekers.flatten(2)).unflatten(2, seekers.shape[2:])
+        return (at_school * of_income.mT[..., None]).to(self.by_place)
+
+    def _odds(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A bound on the logits, the odds against it as two factors in float64, and their sum."""
+        logits = self.by_place - (self.away * self.cutoffs[:, None])[:, :, None]
+        by_income = torch.zeros_like(self.cutoffs[:1, None]) if self.by_income is None else self.by_income
+        best, cheapest = logits.detach().amax(3, keepdim=True), by_income.detach().amax(2, keepdim=True)
+        of_place = (logits - best).double().exp()
+        # The floor keeps the sum above zero where the only school on offer is the dearest.
+        of_income = (by_income - cheapest).double().clamp_min(-_DEAREST).exp()
+        return best + cheapest.mT[:, None], of_place, of_income, of_place @ of_income.mT[:, None]
 
 
 def less_cutoffs(applications: Applications, cutoffs: Tensor) -> Tensor:
@@ -88,15 +135,27 @@ def choice_temperature(p: Parameters) -> Tensor:
 
 
 def school_logits(p: Parameters, quality: Tensor, period: Tensor | slice) -> Tensor:
-    """[B, M, Z, Y or 1, K] alpha (1 + xi z) r - cost - beta tuition, over the temperature.
+    """[B, M, Z, K] alpha (1 + xi z) r - cost, over the temperature.
 
     Quality is against that of the community's first zoned school, which the tastes block has already valued.
     """
     terms, temperature = p.choice, choice_temperature(p)
-    lead = quality[:, None] - quality.index_select(1, p.district)[..., None] + terms.shift[period]
-    taste = p.quality_preference * (1 + p.education_gradient * p.education) / temperature
-    fixed = terms.appeal[period] - terms.cost[period] / temperature[..., None]
-    logits = torch.addcmul(fixed[:, :, None], taste[:, None, :, None], lead[:, :, None])[:, :, :, None]
-    if terms.dearer is None:
+    lead = quality[:, None] - quality.index_select(1, p.district)[..., None]
+    taste = (p.quality_preference * (1 + p.education_gradient * p.education) / temperature)[:, None, :, None]
+    cost = terms.cost[period] / temperature[..., None]
+    logits = torch.addcmul(
+        (terms.appeal[period] - cost)[:, :, None], taste, (lead + terms.shift[period])[:, :, None]
+    )
+    if terms.handed_on is None:
         return logits
-    return logits - (p.price_sensitivity / p.income / temperature)[:, None, None, :, None] * terms.dearer
+    # That share chose the old school at its score, so for them the whole difference in scores is news.
+    return logits.logaddexp(
+        torch.addcmul((terms.handed_on[period] - cost)[:, :, None], taste, lead[:, :, None])
+    )
+
+
+def tuition_logits(p: Parameters) -> Tensor | None:
+    """[B, Y, K] minus beta tuition, over the temperature; None if no school is dearer than today."""
+    if p.choice.dearer is None:
+        return None
+    return -(p.price_sensitivity / p.income / choice_temperature(p))[..., None] * p.choice.dearer

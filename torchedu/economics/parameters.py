@@ -44,6 +44,7 @@ class ChoiceTerms(NamedTuple):
     seats: Tensor  # [P, K]
     is_open: Tensor  # [P, K] whether a school gets new pupils at all
     appeal: Tensor  # [P, M, K] the log of today's share, if there are flows; UNAVAILABLE if shut
+    handed_on: Tensor | None  # [P, M, K] the log of the share that a new boundary gives the zone's new school
     cost: Tensor  # [P, M, K] beyond any that today's shares already show
     shift: Tensor  # [P, M, K] added to quality, so that with flows only its changes count
     todays_shares: Tensor  # [M, K]
@@ -174,6 +175,7 @@ class Parameters(NamedTuple):
         return self.budget.expand(len(year), -1).gather(1, year.clamp(0, last)[:, None])
 
 
+_CHICAGOS_ADVANTAGE = 1.5  # of the zone's school in log odds, as fitted to that city's high schools
 SCALARS = {key.split(".")[1]: key for key in UNCERTAIN_KEYS}
 _BY_PLACE = "amenity", "amenity_gradient", "capacity", "initial_quality", "initial_funding", "need"
 _USUAL = tuple(name for name in Parameters._fields if name.startswith("usual_"))
@@ -231,22 +233,38 @@ def _choice(scenario: Scenario, quality: Any, device: torch.device) -> ChoiceTer
     region, choice, (period, zone, seats) = scenario.region, scenario.choice, timetable(scenario)
     away, shares = zone[..., None] != np.arange(scenario.num_schools), todays_shares(scenario)
     cost, appeal, shift = travel_costs(region, choice, zone), np.zeros(away.shape), np.zeros(away.shape)
+    handed_on = None
     tuition = dearer = for_each_school(scenario, choice.tuition, 0)
     if region.flows:
-        homes, first, quality = np.arange(len(shares)), np.array(region.district), np.array(quality)
+        first, quality = np.array(region.district), np.array(quality)
         cost = cost - travel_costs(region, scenario.todays_choice, zone)
         dearer = tuition - for_each_school(scenario, scenario.todays_choice.tuition, 0)
-        shift, usual = (quality[first, None] - quality) * away, np.log(shares.clip(1e-300))
+        shift, usual = shift + quality[first, None] - quality, np.log(shares.clip(1e-300))
         usual[shares == 0] = UNAVAILABLE
         appeal += usual
-        for moved, own in zip(appeal, zone, strict=True):  # a new zoned school swaps places with the old
-            moved[homes, own], moved[homes, first] = usual[homes, first], usual[homes, own]
+        if (zone != first).any():
+            handed_on = _hand_on(appeal, zone, first, scenario)
     appeal[away & (seats[:, None] == 0)] = UNAVAILABLE
     voucher = for_each_school(scenario, choice.voucher, np.nan)
     is_open = (seats > 0) | ~away.all(1) | np.isin(np.arange(len(tuition)), scenario.fixed_schools)
-    terms = period, zone, 1.0 * away, seats, is_open, appeal, cost, shift, shares, tuition
+    terms = period, zone, 1.0 * away, seats, is_open, appeal, handed_on, cost, shift, shares, tuition
     money = dearer if dearer.any() else None, np.nan_to_num(voucher), np.flatnonzero(np.isnan(voucher))
     return ChoiceTerms._make(None if x is None else torch.tensor(x, device=device) for x in (*terms, *money))
+
+
+def _hand_on(appeal: np.ndarray, zone: np.ndarray, first: np.ndarray, scenario: Scenario) -> np.ndarray:
+    """Takes from the old school's `appeal` the part that it had for being the zone's, and gives that part."""
+    cost, temperature = scenario.todays_choice.transfer_cost, scenario.todays_choice.temperature
+    advantage = (
+        _CHICAGOS_ADVANTAGE if cost is None else cost / (temperature or scenario.households.temperature)
+    )
+    handed_on, (period, home) = np.full(appeal.shape, UNAVAILABLE), np.nonzero(zone != first)
+    if advantage:
+        handed_on[period, home, zone[period, home]] = appeal[period, home, first[home]] + np.log(
+            -np.expm1(-advantage)
+        )
+    appeal[period, home, first[home]] -= advantage
+    return handed_on
 
 
 def _types(scenario: Scenario, need: np.ndarray | None) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchedu.economics.attendance import Applications
+from torchedu.economics.attendance import Offer
 from torchedu.economics.blocks import Economics
 from torchedu.economics.outcome import Attendance, Outcome, Payments, Pupils, Schools, Sorting
 from torchedu.economics.parameters import Parameters
@@ -95,7 +95,7 @@ class Year(NamedTuple):
     engine: Engine
     action: Tensor | Payments
     state: State
-    applications: Applications = _LATER  # under school choice
+    offer: Offer = _LATER  # under school choice
     access: Tensor | None = None  # [B, M, Z, Y] what that choice adds to the worth of a home
     budget: Tensor = _LATER  # [B, 1]
     rules_conflict: Tensor = _LATER

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchedu.economics.attendance import (
     Applications,
+    Offer,
     choice_temperature,
     clear_seats,
-    less_cutoffs,
     school_logits,
+    tuition_logits,
 )
 from torchedu.economics.blocks import Economics
 from torchedu.economics.census import NOBODY
@@ -27,37 +28,54 @@ from torchedu.support.devices import exact_product
 
 def weigh_schools(now: Year) -> Year:
     """A home is worth the log-sum of the schools that it leads to, at last year's cutoffs."""
-    applications = _on_offer(now.p, now.economics, now.state)
-    logsum = less_cutoffs(applications, applications.cutoffs).logsumexp(4)
-    return now._replace(applications=applications, access=choice_temperature(now.p)[..., None, None] * logsum)
+    offer = _on_offer(now.p, now.economics, now.state)
+    return now._replace(offer=offer, access=choice_temperature(now.p)[..., None, None] * offer.logsum())
 
 
 def admit(now: Year, rations: bool) -> Year:
     """Entrants choose their schools, and stay at them. Cutoffs are needed only if some school `rations`."""
-    p, state, block, last = now.p, now.state, now.economics.attendance, _attendance(now.state)
-    cohort, offer = now.engine.count_entrants(p, state), now.applications
-    entrants, cutoffs, residual = cohort.sum(4), torch.zeros_like(last.cutoffs), last.residual
-    if block is not None or offer.logits.shape[3] > 1:
-        rows = torch.cat([entrants.diag_embed(), cohort], 4)
-    else:  # all incomes choose alike, so they are one group
-        rows, entrants = torch.cat([entrants, cohort.sum(3)], 3)[:, :, :, None], entrants.sum(3, keepdim=True)
-    offer = offer._replace(entrants=entrants)
-    if block is not None:
-        logits, away = offer.logits.expand(*entrants.shape, -1), offer.away.expand(len(entrants), -1, -1)
-        shares, cutoffs = block(p, Applications(logits, entrants, away, offer.seats + cutoffs, last.cutoffs))
-    elif rations:
-        cutoffs, residual = clear_seats(p, offer, now.engine.clear_table, now.engine.order, now.engine.passes)
-        shares = less_cutoffs(offer, cutoffs).softmax(4)
+    p, state, last = now.p, now.state, _attendance(now.state)
+    cohort, offer = now.engine.count_entrants(p, state), now.offer
+    if now.economics.attendance is not None:
+        new, flows, cutoffs, residual = _admit_by_block(now, cohort)
     else:
-        shares = offer.logits.softmax(4)
-    flows = (shares * entrants[..., None]).sum((2, 3))
-    if block is not None:
-        residual = ((flows.detach() * offer.away).sum(1) - offer.seats).amax(1).clamp_min(0)
-    new, older = exact_product(shares.flatten(1, 3).mT, rows.flatten(1, 3)), last.cohorts[:, :-1]
+        cutoffs, residual = torch.zeros_like(last.cutoffs), last.residual
+        if rations:
+            entrants = cohort.sum(4) if offer.by_income is not None else cohort.sum((3, 4))[..., None]
+            engine = now.engine.clear_table, now.engine.order, now.engine.passes
+            cutoffs, residual = clear_seats(p, offer.applications(entrants), *engine)
+        new, flows = _attending(offer._replace(cutoffs=cutoffs), cohort)
+    older = last.cohorts[:, :-1]
     cohorts, flows = torch.cat([new[:, None], older], 1), torch.cat([flows[:, None], last.flows[:, :-1]], 1)
     zone = p.choice.zone[_period(p, state)].expand_as(last.zone).clone()
     state = state._replace(attendance=Attendance(cohorts, flows, zone, cutoffs, residual), entrants=None)
     return now._replace(state=counted(p, state, (new, older.sum(1))))
+
+
+def _attending(offer: Offer, cohort: Tensor) -> tuple[Tensor, Tensor]:
+    """The census rows [B, K, Y + E] and the flows [B, M, K] of a `cohort` [B, M, Z, Y, E]."""
+    if offer.by_income is not None:
+        return _as_census_rows(offer.attending(cohort)), offer.flows(cohort.sum(4))
+    rows = _as_census_rows(cohort)[:, :, :, None]  # all incomes choose alike, so they are one group
+    return offer.attending(rows)[:, :, 0], offer.flows(rows[..., : cohort.shape[3]].sum(4))
+
+
+def _admit_by_block(now: Year, cohort: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As `_attending`, and then the cutoffs and by how much any school is over its seats."""
+    assert now.economics.attendance is not None
+    logits, entrants, away, seats, last_cutoffs = now.offer.applications(cohort.sum(4))
+    logits, away = logits.expand(*entrants.shape, -1), away.expand(len(entrants), -1, -1)
+    given = Applications(logits, entrants, away, seats.expand_as(last_cutoffs), last_cutoffs)
+    shares, cutoffs = now.economics.attendance(now.p, given)
+    by_type = torch.einsum("bmzyk,bmzye->bkye", shares.double(), cohort.double()).to(cohort)
+    flows = (shares * entrants[..., None]).sum((2, 3))
+    excess = ((flows.detach() * away).sum(1) - seats).amax(1).clamp_min(0)
+    return _as_census_rows(by_type), flows, cutoffs, excess
+
+
+def _as_census_rows(by_type: Tensor) -> Tensor:
+    """[..., Y + E] from [..., Y, E]."""
+    return torch.cat([by_type.sum(-1), by_type.sum(-2)], -1)
 
 
 def fund_chosen(now: Year) -> Year:
@@ -83,8 +101,7 @@ def expect(now: Year) -> Year:
 def expected(p: Parameters, economics: Economics, state: State) -> State:
     """Counts the coming entrants as if they stayed in their homes, and chose at the last cutoffs."""
     offer, types = _on_offer(p, economics, state), p.traits_given_income.sum(2).T * p.income_shares
-    shares = less_cutoffs(offer, offer.cutoffs).softmax(4)
-    shares = (shares * types.sum_to_size(shares.shape[2:4])[..., None]).sum((2, 3))
+    shares = offer.flows(types.sum(1, keepdim=True) if offer.by_income is None else types)
     entrants = exact_product(shares.mT, state.census[:, ENTRANTS])
     return counted(p, state, (entrants, _attendance(state).cohorts[:, :-1].sum(1)))
 
@@ -97,13 +114,12 @@ def todays_attendance(p: Parameters, pupils: Tensor) -> Attendance:
     return Attendance(exact_product(shares.T, pupils), flows, zone, none, none.sum(1))
 
 
-def _on_offer(p: Parameters, economics: Economics, state: State) -> Applications:
-    """Without the entrants, who have yet to find their homes."""
-    quality, period, entrants = state.schools.quality, _period(p, state), state.year[:0]
+def _on_offer(p: Parameters, economics: Economics, state: State) -> Offer:
+    quality, period = state.schools.quality, _period(p, state)
     quality = quality if economics.families_respond else p.initial_quality.expand_as(quality)
-    logits = school_logits(p, quality, period)
+    logits = school_logits(p, quality, period), tuition_logits(p)
     away, seats = p.choice.away[period], p.choice.seats[period]
-    return Applications(logits, entrants, away, seats, _attendance(state).cutoffs)
+    return Offer(*logits, away, seats, _attendance(state).cutoffs)
 
 
 def _period(p: Parameters, state: State) -> Tensor | slice:
