@@ -71,7 +71,7 @@ def test_a_command_mixes_no_devices(gpu, line):
 
 
 def test_the_training_example_mixes_no_devices(gpu, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["", "--steps", "12", *TINY.split()])
+    monkeypatch.setattr(sys, "argv", ["", "--steps", "12", "--device", "cuda", *TINY.split()])
     runpy.run_path(str(ROOT / "examples" / "train_torchrl.py"), run_name="__main__")
     assert gpu.reads > 0
 
