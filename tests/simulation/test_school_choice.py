@@ -233,7 +233,7 @@ def test_bad_keys_are_refused_by_name(keys, message):
 def test_keys_that_would_do_nothing_are_warned_of():
     with pytest.warns(torchedu.DataWarning, match="choice.seats has no effect"):
         torchedu.load_scenario("paper", {"choice.seats": 3})
-    with pytest.warns(torchedu.DataWarning, match=r"changes\[0\] is dated 2030, so it never acts.* to 49"):
+    with pytest.warns(torchedu.DataWarning, match=r"changes\[0\] is dated 2030, so it never acts.* to 7"):
         torchedu.load_scenario("paper", OPEN | {"region.changes": [{"year": 2030, "school": 1, "seats": 0}]})
 
 

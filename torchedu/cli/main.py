@@ -118,7 +118,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def add_budget(command: argparse.ArgumentParser) -> None:
         command.add_argument(
-            "--budget", metavar="N", help="a total such as 2.5B, or a change from today's such as +300M"
+            "--budget",
+            metavar="N",
+            help="a total such as 2.5B, or a change from today's such as +300M or +5%%",
         )
 
     def add_task(command: argparse.ArgumentParser) -> None:

@@ -65,7 +65,8 @@ def with_budget(scenario: Scenario, budget: str | None) -> Scenario:
 
     Args:
         scenario: a loaded `Scenario`.
-        budget: a total such as "2.5B", or a change from today's such as "+300M". None changes nothing.
+        budget: a total such as "2.5B", or a change from today's such as "+300M" or "+5%". None changes
+            nothing.
 
     Returns:
         The scenario with that budget in every year.
@@ -92,15 +93,16 @@ def warn_if_budget_is_idle(arguments: Namespace) -> None:
 
 
 def parse_budget(text: str | None, today: float | None) -> float | None:
-    """--budget as a total. With a sign it is a change from `today`, and it may end in k, M or B."""
+    """--budget as a total. With a sign it is a change from `today`, and it may end in k, M, B or %."""
     if text is None:
         return None
     match = re.fullmatch(
-        r"([+-]?)[$€£]?(\d{1,3}(?:,\d{3})+|[\d_]*\.?\d+(?:e\+?\d\d?)?) ?([kmb]?)", text.strip().lower()
+        r"([+-]?)[$€£]?(\d{1,3}(?:,\d{3})+|[\d_]*\.?\d+(?:e\+?\d\d?)?) ?([kmb%]?)", text.strip().lower()
     )
-    if match is None:
-        raise InputError(f"--budget needs an amount, such as 2500000000, 2.5B or +300M (got '{text}').")
-    amount = float(re.sub("[,_]", "", match[2])) * {"": 1, "k": 1e3, "m": 1e6, "b": 1e9}[match[3]]
+    if match is None or (match[3] == "%" and not match[1]):
+        raise InputError(f"--budget needs an amount, such as 2500000000, 2.5B, +300M or +5% (got '{text}').")
+    unit = {"": 1, "k": 1e3, "m": 1e6, "b": 1e9, "%": (today or 0) / 100}[match[3]]
+    amount = float(re.sub("[,_]", "", match[2])) * unit
     if not match[1]:
         return amount
     if today is None:

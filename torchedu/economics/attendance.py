@@ -57,32 +57,43 @@ class Offer(NamedTuple):
         logits = logits if self.by_income is None else logits + self.by_income[:, None, None]
         return Applications(logits, entrants, self.away, self.seats, self.cutoffs)
 
-    def logsum(self) -> Tensor:
-        """[B, M, Z, Y or 1] at the cutoffs."""
-        best, _, _, total = self._odds()
-        return best + total.log().to(best)
-
-    def flows(self, entrants: Tensor) -> Tensor:
-        """[B, M, K] where `entrants` [B, M, Z, Y or 1] go at the cutoffs."""
-        _, of_place, of_income, total = self._odds()
-        return (of_place * ((entrants / total) @ of_income[:, None])).sum(2).to(self.by_place)
-
-    def attending(self, entrants: Tensor) -> Tensor:
-        """[B, K, Y or 1, n] the same for `entrants` [B, M, Z, Y or 1, n], from all homes together."""
-        _, of_place, of_income, total = self._odds()
-        seekers = (entrants / total[..., None]).flatten(1, 2)
-        at_school = (of_place.flatten(1, 2).mT @ seekers.flatten(2)).unflatten(2, seekers.shape[2:])
-        return (at_school * of_income.mT[..., None]).to(self.by_place)
-
-    def _odds(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """A bound on the logits, the odds against it as two factors in float64, and their sum."""
+    def odds(self) -> "Odds":
+        """At the cutoffs."""
         logits = self.by_place - (self.away * self.cutoffs[:, None])[:, :, None]
         by_income = torch.zeros_like(self.cutoffs[:1, None]) if self.by_income is None else self.by_income
         best, cheapest = logits.detach().amax(3, keepdim=True), by_income.detach().amax(2, keepdim=True)
         of_place = (logits - best).double().exp()
         # The floor keeps the sum above zero where the only school on offer is the dearest.
         of_income = (by_income - cheapest).double().clamp_min(-_DEAREST).exp()
-        return best + cheapest.mT[:, None], of_place, of_income, of_place @ of_income.mT[:, None]
+        total = (of_place.flatten(1, 2) @ of_income.mT).unflatten(1, of_place.shape[1:3])
+        return Odds(best + cheapest.mT[:, None], of_place, of_income, total)
+
+
+class Odds(NamedTuple):
+    """Of each school against a bound on the logits, as two factors in float64. Y is 1 without tuition."""
+
+    bound: Tensor  # [B, M, Z, 1]
+    of_place: Tensor  # [B, M, Z, K]
+    of_income: Tensor  # [B, Y, K]
+    total: Tensor  # [B, M, Z, Y] their product, summed over the schools
+
+    def logsum(self) -> Tensor:
+        """[B, M, Z, Y]."""
+        return self.bound + self.total.log().to(self.bound)
+
+    def flows(self, entrants: Tensor) -> Tensor:
+        """[B, M, K] where `entrants` [B, M, Z, Y] go."""
+        reach = (entrants.double() / self.total).flatten(1, 2) @ self.of_income
+        return (self.of_place * reach.view_as(self.of_place)).sum(2).to(self.bound)
+
+    def attending(self, entrants: Tensor) -> Tensor:
+        """[B, K, Y, n] the same for `entrants` [B, M, Z, Y, n], from all homes together."""
+        of_place, each = self.of_place.flatten(1, 2).mT, self.total.flatten(1, 2).reciprocal()
+        if entrants.shape[3] == 1:
+            at_school = (of_place @ (entrants.flatten(1, 3) * each))[:, :, None]
+        else:  # one of the n at a time, as the whole in float64 is too large for the cache
+            at_school = torch.stack([of_place @ (x.flatten(1, 2) * each) for x in entrants.unbind(4)], 3)
+        return (at_school * self.of_income.mT[..., None]).to(self.bound)
 
 
 def less_cutoffs(applications: Applications, cutoffs: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ class Economics:
         """Local taxes are added after the tastes block, so that a user's own block keeps them."""
         if not self.families_respond:
             return self.tastes(p, p.initial_quality.expand_as(schools.quality))
-        tastes = self.tastes(p, schools.quality)
+        tastes = self.tastes(p, p.on_scale(schools.quality))
         return tastes if schools.taxes is None else with_gain(p, tastes, schools.taxes)
 
     @classmethod
@@ -115,6 +115,10 @@ def _call_checked(block: str, function: Callable[[Parameters, Any], Any], p: Par
             )
         return result.to(like)
 
+    if isinstance(given, SchoolYear):  # a block may take its logarithm
+        given = given._replace(quality=p.on_scale(given.quality))
+    elif isinstance(given, Outcome):
+        given = given._replace(schools=given.schools._replace(quality=p.on_scale(given.schools.quality)))
     # Copies, so that a block that works in place cannot reach the state.
     result = function(p, map_tensors(torch.clone, given))
     if block == "attendance":

@@ -16,6 +16,7 @@ from torchedu.support.devices import exact_product
 
 # Fewer households than this are none at all; the relaxed model's masses are never exactly zero.
 NOBODY = 1e-6
+FEWEST_PUPILS = 0.5  # of a school that is in use; those who choose a school come in fractions
 
 
 class Group(NamedTuple):

@@ -7,12 +7,18 @@ from torchedu.economics.parameters import Parameters
 
 
 def within_limits(
-    p: Parameters, shares: Tensor, enrollment: Tensor, last_funding: Tensor, budget: Tensor
+    p: Parameters,
+    shares: Tensor,
+    enrollment: Tensor,
+    last_funding: Tensor,
+    budget: Tensor,
+    sharing: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """`shares` [B, K] of `budget` [B, 1] as the limits leave them, and [B] whether the limits collided.
 
     When they collide, the budget is spent; then floors are paid; then cuts are limited; and the cap holds
-    last. A limit that has to give way does so by one proportion for all schools.
+    last. A limit that has to give way does so by one proportion for all schools. Schools that are not
+    `sharing` [B, K] get nothing.
     """
     government = p.scenario.government
     if not government.has_limits:
@@ -26,6 +32,8 @@ def within_limits(
         if government.max_per_pupil is None
         else enrollment * government.max_per_pupil / budget
     )
+    if sharing is not None:
+        floor, protected, cap = floor * sharing, protected * sharing, cap * sharing
     wanted, slack = torch.maximum(floor, protected), 1 + 64 * torch.finfo(floor.dtype).eps
     collided = (wanted > cap * slack).any(1) | (wanted.sum(1) > slack) | (cap.sum(1) * slack < 1)
 
@@ -33,19 +41,33 @@ def within_limits(
     extra, room = (protected - floor).clamp_min(0), (1 - _total(floor)).clamp_min(0)
     least = floor + extra * torch.where(_total(extra) > room, room / _total(extra).clamp_min(1e-12), 1)
     most = torch.maximum(cap, least)
-    return fit_within(shares, least, most / _total(most).clamp_max(1), enrollment), collided
+    return fit_within(shares, least, most / _total(most).clamp(1e-12, 1), enrollment), collided
 
 
-def after_vouchers(
-    p: Parameters, shares: Tensor, enrollment: Tensor, last_funding: Tensor, budget: Tensor
+def split(
+    p: Parameters,
+    shares: Tensor,
+    enrollment: Tensor,
+    last_funding: Tensor,
+    budget: Tensor,
+    in_use: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """As `within_limits`. Vouchers come off the top, and public schools split the rest by their shares."""
-    public, vouchers = p.choice.public, p.choice.voucher * enrollment / budget
-    owed, shares = _total(vouchers), shares[:, public]
-    shares, left = shares + (_total(shares) == 0), (1 - owed).clamp_min(1e-12)
-    rest = enrollment[:, public], last_funding[:, public], budget * left
-    shares, collided = within_limits(p, shares / _total(shares), *rest)
-    return (vouchers / owed.clamp_min(1)).index_copy(1, public, shares * left), collided | (owed[:, 0] > 1)
+    """As `within_limits`, for what is left after vouchers and exempt schools, among the schools `in_use`."""
+    top, sharing, left = p.off_the_top, in_use, budget
+    if top is not None:
+        owed = top.per_pupil * enrollment
+        sharing = ~top.schools if in_use is None else in_use & ~top.schools
+        left = (budget - _total(owed)).clamp_min(1e-12 * budget)
+    if sharing is None:
+        return within_limits(p, shares, enrollment, last_funding, budget)
+    shares = shares * sharing
+    shares = shares + (_total(shares) == 0) * sharing
+    shares = shares / _total(shares).clamp_min(1e-30)
+    shares, collided = within_limits(p, shares, enrollment, last_funding, left, sharing)
+    if top is None:
+        return shares, collided
+    first = owed / torch.maximum(budget, _total(owed))
+    return first + shares * (left / budget), collided | (_total(owed) > budget)[:, 0]
 
 
 def _total(shares: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ class Year:
     """An outcome, with the sums that several metrics share."""
 
     def __init__(self, p: Parameters, outcome: Outcome) -> None:
-        self.p, self.outcome, self.quality = p, outcome, outcome.schools.quality
+        self.p, self.outcome, self.quality = p, outcome, p.on_scale(outcome.schools.quality)
         by_trait = pupils_by_trait(p, outcome.sorting.census, outcome.pupils)
         self.by_income, self.by_ability = by_trait.tensor_split([len(p.income)], 2)  # [B, K, Y], [B, K, E]
         self.pupils = self.by_ability.sum(2)
@@ -30,9 +30,10 @@ class Year:
 
     @cached_property
     def quartile_access(self) -> Tensor:
-        return access_by_quartile(self.quality, self.by_income)
+        return access_by_quartile(self.p, self.quality, self.by_income)
 
     def mean_quality(self, pupils: Tensor) -> Tensor:
+        pupils = self.p.scored(pupils)
         return (pupils * self.quality).sum(1) / pupils.sum(1).clamp_min(NOBODY)
 
     def mean_score(self, share: Tensor | float) -> Tensor:
@@ -127,7 +128,7 @@ METRICS = {
     ),
     "GA": Metric(
         "Gini of access (GA)",
-        lambda year: gini(year.quality, year.pupils),
+        lambda year: gini(year.quality, year.p.scored(year.pupils)),
         "Inequality in the quality that pupils receive. Zero is the same for all.",
     ),
     "IA": Metric(
@@ -192,7 +193,7 @@ def series(p: Parameters, outcome: Outcome) -> dict[str, Tensor]:
     pupils = enrolled(p, totals, schools.rolls) if chosen is None else group(summarise(p, chosen))
     mean_income = (p.income_shares * p.income).sum()
     drawn = {
-        "quality": schools.quality,
+        "quality": year.quality,
         "allocation": schools.allocation,
         "funding": schools.funding,
         "per_pupil": schools.funding / schools.enrollment,

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchedu.errors import InputError
 from torchedu.market.demand import UNAVAILABLE
 from torchedu.scenario.aid import Accounts
 from torchedu.scenario.gaps import fill_gaps
@@ -50,8 +51,13 @@ class ChoiceTerms(NamedTuple):
     todays_shares: Tensor  # [M, K]
     tuition: Tensor  # [K]
     dearer: Tensor | None  # [K] the tuition beyond today's, if there is any
-    voucher: Tensor  # [K]
-    public: Tensor  # long: the schools that have none
+
+
+class OffTheTop(NamedTuple):
+    """The schools that are paid before a policy splits the rest: by a voucher, or as they are exempt."""
+
+    schools: Tensor  # [K] bool
+    per_pupil: Tensor  # [K] zero for the others
 
 
 class Parameters(NamedTuple):
@@ -119,6 +125,9 @@ class Parameters(NamedTuple):
     of_task: Any = None  # what an RL task draws for its own blocks
     feature_scales: Tensor | None = None  # [2, F] a task's means and spreads
     choice: Any = None  # the `ChoiceTerms`, under school choice
+    off_the_top: OffTheTop | None = None
+    exempt: Tensor | None = None  # [K] bool, if any school is
+    straight_below: float | None = None  # welfare follows its tangent under this quality, which has no floor
 
     @classmethod
     def from_scenario(cls, scenario: Scenario, device: torch.device) -> Self:
@@ -138,9 +147,26 @@ class Parameters(NamedTuple):
             inequality_aversion=scenario.government.inequality_aversion,
             district=torch.tensor(scenario.region.district, device=device),
             quality_range=(LOWEST_QUALITY, 1) if today else None,
-            choice=_choice(scenario, values["initial_quality"][0], device) if scenario.has_choice else None,
+            straight_below=_STRAIGHT_BELOW if today else None,
+            exempt=_exempt(scenario, device),
             **made | groups,
-        )
+        ).on_terms_of(scenario, scenario.has_choice)
+
+    def on_terms_of(self, scenario: Scenario, has_choice: bool) -> Self:
+        """With the zones, seats, fees and vouchers of another `scenario` of the same region."""
+        today = _today(scenario) if scenario.anchored else {"initial_quality": scenario.region.quality}
+        device = self.district.device
+        choice = _choice(scenario, today["initial_quality"], device) if has_choice else None
+        changed = self._replace(choice=choice, off_the_top=_off_the_top(scenario, today, device))
+        return changed.to(self.amenity.dtype)
+
+    def on_scale(self, quality: Tensor) -> Tensor:
+        """As families, policies and readers see it. Inside the model it can fall off the scale."""
+        return quality if self.quality_range is None else quality.clamp_min(self.quality_range[0])
+
+    def scored(self, pupils: Tensor) -> Tensor:
+        """`pupils` [..., K], without those of exempt schools."""
+        return pupils if self.exempt is None else pupils * ~self.exempt
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         return self._replace(**values) if values else self
@@ -150,7 +176,9 @@ class Parameters(NamedTuple):
             return x.to(target) if isinstance(target, torch.device) or x.is_floating_point() else x
 
         held = {name: x for name, x in self._asdict().items() if isinstance(x, Tensor) or name in _GROUPS}
-        return self.with_values(map_tensors(moved, held | {"choice": self.choice}))
+        return self.with_values(
+            map_tensors(moved, held | {"choice": self.choice, "off_the_top": self.off_the_top})
+        )
 
     def detach(self) -> Self:
         return self.with_values(map_tensors(Tensor.detach, {key: getattr(self, key) for key in ROW_FIELDS}))
@@ -175,6 +203,7 @@ class Parameters(NamedTuple):
         return self.budget.expand(len(year), -1).gather(1, year.clamp(0, last)[:, None])
 
 
+_STRAIGHT_BELOW = 0.1
 _CHICAGOS_ADVANTAGE = 1.5  # of the zone's school in log odds, as fitted to that city's high schools
 SCALARS = {key.split(".")[1]: key for key in UNCERTAIN_KEYS}
 _BY_PLACE = "amenity", "amenity_gradient", "capacity", "initial_quality", "initial_funding", "need"
@@ -245,11 +274,29 @@ def _choice(scenario: Scenario, quality: Any, device: torch.device) -> ChoiceTer
         if (zone != first).any():
             handed_on = _hand_on(appeal, zone, first, scenario)
     appeal[away & (seats[:, None] == 0)] = UNAVAILABLE
-    voucher = for_each_school(scenario, choice.voucher, np.nan)
     is_open = (seats > 0) | ~away.all(1) | np.isin(np.arange(len(tuition)), scenario.fixed_schools)
     terms = period, zone, 1.0 * away, seats, is_open, appeal, handed_on, cost, shift, shares, tuition
-    money = dearer if dearer.any() else None, np.nan_to_num(voucher), np.flatnonzero(np.isnan(voucher))
-    return ChoiceTerms._make(None if x is None else torch.tensor(x, device=device) for x in (*terms, *money))
+    given = *terms, dearer if dearer.any() else None
+    return ChoiceTerms._make(None if x is None else torch.tensor(x, device=device) for x in given)
+
+
+def _exempt(scenario: Scenario, device: torch.device) -> Tensor | None:
+    if not scenario.exempt_schools:
+        return None
+    if not scenario.anchored:
+        raise InputError("government.exempt needs an anchored region. Run `torchedu calibrate` first.")
+    return torch.tensor(np.isin(np.arange(scenario.num_schools), scenario.exempt_schools), device=device)
+
+
+def _off_the_top(scenario: Scenario, today: dict[str, Any], device: torch.device) -> OffTheTop | None:
+    per_pupil = for_each_school(scenario, scenario.choice.voucher if scenario.has_choice else None, np.nan)
+    if exempt := scenario.exempt_schools:
+        per_pupil[exempt] = (today["initial_funding"] / today["usual_enrollment"])[exempt]
+    if np.isnan(per_pupil).all():
+        return None
+    return OffTheTop(
+        *(torch.tensor(x, device=device) for x in (~np.isnan(per_pupil), np.nan_to_num(per_pupil)))
+    )
 
 
 def _hand_on(appeal: np.ndarray, zone: np.ndarray, first: np.ndarray, scenario: Scenario) -> np.ndarray:

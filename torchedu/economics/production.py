@@ -57,5 +57,11 @@ def standard_cost(p: Parameters, pupils: Tensor) -> Tensor:
 
 def adjust(p: Parameters, quality: Tensor, target: Tensor) -> Tensor:
     """r' = (1 - delta) r + delta target."""
-    quality = quality.lerp(target, p.adjustment_rate)
-    return quality if p.quality_range is None else quality.clamp(*p.quality_range)
+    return within_scale(p, quality.lerp(target, p.adjustment_rate))
+
+
+def within_scale(p: Parameters, quality: Tensor) -> Tensor:
+    """A floor would make a cut to the weakest school free, so only the released tasks keep theirs."""
+    if p.quality_range is None:
+        return quality
+    return quality.clamp(None if p.straight_below else p.quality_range[0], p.quality_range[1])

@@ -24,11 +24,14 @@ def default_objective(p: Parameters, schools: SchoolYear) -> Tensor:
     Returns:
         The year's welfare [..., B].
     """
-    return atkinson(schools.quality, schools.pupils, p.inequality_aversion)
+    return atkinson(schools.quality, schools.pupils, p.inequality_aversion, p.straight_below)
 
 
-def atkinson(quality: Tensor, pupils: Tensor, aversion: float) -> Tensor:
-    """Welfare W_epsilon [...] of `pupils` [..., K] at schools of `quality` [..., K]."""
+def atkinson(quality: Tensor, pupils: Tensor, aversion: float, straight_below: float | None = None) -> Tensor:
+    """Welfare W_epsilon [...] of `pupils` [..., K] at schools of `quality` [..., K].
+
+    Under the quality `straight_below`, a pupil's utility follows its tangent, so it is always finite.
+    """
     enrolled = pupils > NOBODY
     weight = pupils * enrolled
     weight = weight / weight.sum(-1, keepdim=True)
@@ -36,6 +39,20 @@ def atkinson(quality: Tensor, pupils: Tensor, aversion: float) -> Tensor:
         return (weight * quality).sum(-1)
     if aversion > 1e12:
         return torch.where(enrolled, quality, math.inf).amin(-1)
+    if not straight_below:
+        return _power_mean(quality, weight, enrolled, aversion)
+    raised = quality.clamp_min(straight_below)
+    welfare = _power_mean(raised, weight, enrolled, aversion)
+    shortfall, power = (weight * (quality - raised)).sum(-1) / straight_below, 1 - aversion
+    # The mean utility, scaled to be 0 with a slope of 1 at the bend, and then the quality that gives it.
+    above = (welfare / straight_below).log()
+    utility = ((power * above).expm1() / power if power else above) + shortfall
+    curved = utility.clamp_min(0) * (shortfall < 0)
+    equivalent = ((power * curved).log1p() / power if power else curved).exp() + utility.clamp_max(0)
+    return torch.where(shortfall < 0, straight_below * equivalent, welfare)
+
+
+def _power_mean(quality: Tensor, weight: Tensor, enrolled: Tensor, aversion: float) -> Tensor:
     if 0.25 <= abs(1 - aversion) <= 2:  # the plain formula, where it neither overflows nor loses digits
         return (weight * quality.clamp_min(_LOWEST_QUALITY) ** (1 - aversion)).sum(-1) ** (1 / (1 - aversion))
     log_quality = quality.clamp_min(_LOWEST_QUALITY).log()
@@ -55,10 +72,11 @@ def _present(pupils: Tensor, otherwise: Tensor) -> Tensor:
     return torch.where(pupils.amax(1, keepdim=True) > NOBODY, pupils, otherwise)
 
 
-def counted_pupils(pupils: Pupils, enrollment: Tensor) -> tuple[Tensor, Tensor]:
+def counted_pupils(p: Parameters, pupils: Pupils, enrollment: Tensor) -> tuple[Tensor, Tensor]:
     """All the pupils [B, K], and those whom the objective counts."""
     everyone = _present(pupils.number, enrollment)
-    return everyone, everyone if pupils.poorest is None else _present(pupils.poorest, everyone)
+    scored = p.scored(everyone)
+    return everyone, scored if pupils.poorest is None else _present(p.scored(pupils.poorest), scored)
 
 
 def split_by_income(pupils: Tensor, groups: int) -> Tensor:
@@ -80,7 +98,7 @@ def _below(pupils: Tensor, quantiles: Tensor | float) -> Tensor:
     return ((edges - poorer) / by_level.clamp_min(NOBODY)).clamp(0, 1)
 
 
-def access_by_quartile(quality: Tensor, pupils: Tensor) -> Tensor:
+def access_by_quartile(p: Parameters, quality: Tensor, pupils: Tensor) -> Tensor:
     """The mean quality [B, 4] that each income quartile of `pupils` [B, K, Y] receives, poorest first."""
-    quartiles = split_by_income(pupils, 4)
+    quartiles = p.scored(split_by_income(pupils, 4).mT).mT
     return (quartiles * quality[:, :, None]).sum(1) / quartiles.sum(1).clamp_min(NOBODY)

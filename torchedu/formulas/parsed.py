@@ -5,7 +5,7 @@ import keyword
 import math
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from torchedu.errors import InputError, suggestion
@@ -87,6 +87,21 @@ class ParsedFormula:
         formula._check_conditions()
         formula._check_solves()
         return formula
+
+    def with_exemptions(self) -> Self:
+        """It pays `kept_per_pupil` for each pupil where `is_exempt` is 1. Those are two more columns."""
+        own, pays = "unless_exempt", "where(is_exempt == 1, kept_per_pupil * pupils, unless_exempt)"
+        added = {own: ("What the formula gives it", "money"), "is_exempt": ("Whether it is exempt", None)}
+        added["kept_per_pupil"] = ("What it keeps for a pupil, if exempt", "money")
+        if taken := sorted(added.keys() & {*self.parameters, *self.steps, *self.inputs()}):
+            raise InputError(f"With government.exempt, the name '{taken[0]}' is taken. Use another.")
+
+        def inserted(entries: dict[str, Any], new: Any) -> dict[str, Any]:
+            pairs = (((own, x), (PAYS, new)) if name == PAYS else ((name, x),) for name, x in entries.items())
+            return {name: x for each in pairs for name, x in each}
+
+        steps, sources = inserted(self.steps, parse(pays, PAYS)), inserted(self.sources, pays)
+        return replace(self, steps=steps, sources=sources, captions=self.captions | added)
 
     def _check_order(self) -> None:
         later = set(self.steps)

@@ -47,6 +47,15 @@ class FormulaPolicy(PolicyModule):
         terms = list(formula.terms().values())
         self.terms = nn.Parameter(torch.tensor(terms, dtype=torch.float64, device=model.device))
         self.columns = todays_columns(model)
+        if exempt := scenario.exempt_schools:
+            is_exempt = np.isin(np.arange(scenario.num_schools), exempt)
+            kept = (
+                is_exempt
+                * model.today({}).initial_funding[0].cpu().numpy()
+                / np.array(self.columns["pupils"])
+            )
+            self.columns |= {"is_exempt": (1.0 * is_exempt).tolist(), "kept_per_pupil": kept.tolist()}
+            self.parsed = self.parsed.with_exemptions()
         live = ["pupils", "last", "last_pupils", "year"]
         live += ["need"] if scenario.anchored else []
         live += ["tax_base"] if scenario.has_tax_rates else []

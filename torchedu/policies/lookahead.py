@@ -81,7 +81,14 @@ class _Lookahead:
             # At the best plan, money is worth the same at every school that can still use it.
             worth = self._worth(schools._replace(per_pupil=shares * budget / pupils), counted) / pupils
             worth = (worth / worth.amax(-1, keepdim=True).clamp_min(1e-30)).clamp_min(1e-6).log()
-            lead = (worth - (worth * shares).sum(-1, keepdim=True)) * step
+            if p.exempt is None:
+                lead = (worth - (worth * shares).sum(-1, keepdim=True)) * step
+            else:  # their shares are replaced, so they stay as they are
+                scored = p.scored(shares)
+                lead = (
+                    p.scored(worth - (worth * scored).sum(-1, keepdim=True) / scored.sum(-1, keepdim=True))
+                    * step
+                )
             before, shares = shares, (shares.log() + lead.clamp(-1, 1)).softmax(-1)
             if not reads_are_free(shares) or (shares > saturated).any():
                 shares = fit_within(shares, torch.zeros_like(shares), saturated, shares)
@@ -105,8 +112,9 @@ class _Lookahead:
         # carried[s, j]: how much of year j's target is in year s's quality.
         kept = (1 - p.adjustment_rate) ** lag.clamp_min(0) * (lag >= 0)
         quality = (p.adjustment_rate * kept * self.economics.production(p, schools)).sum(1)
-        quality = (quality + (1 - p.adjustment_rate) * kept[:, 0] * schools.quality).clamp_min(1e-9)
-        welfare = self.economics.objective(p, schools._replace(quality=quality, pupils=counted))
+        quality = quality + (1 - p.adjustment_rate) * kept[:, 0] * schools.quality
+        quality = quality if p.straight_below else quality.clamp_min(1e-9)
+        welfare = self.economics.objective(p, schools._replace(quality=quality, pupils=p.scored(counted)))
         return _slope(welfare * self.importance, per_pupil)
 
     @torch.enable_grad()

@@ -34,7 +34,8 @@ def need_trade_off(model: Model, policy: FormulaPolicy | None, effects: Effects)
         return None
     points, scores = words.Points(model.scenario), effects.today["score"]
     lowest, span = model.scenario.region.score_scale
-    ratio = np.ptp(np.log((scores - lowest) / span))
+    counted = ((scores - lowest) / span)[effects.today["scored"] > 0]
+    ratio = np.ptp(np.log(counted.clip(model.parameters.straight_below or 0)))
     rows = []
     for aversion, weight in curve.best.items():
         changes = [np.interp(weight, curve.weights, column) for column in curve.changes.T]

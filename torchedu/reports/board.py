@@ -15,17 +15,19 @@ from torchedu.policies.loading import PolicySource, load_policy
 from torchedu.reports import aid, alternatives, report, rule
 from torchedu.reports import phrases as words
 from torchedu.reports.budget import budget_columns, write_workbook
-from torchedu.reports.changes import TITLE, changes_in_words
+from torchedu.reports.changes import SAME_FUNDING, TITLE, changes_in_words
+from torchedu.reports.drawbacks import drawbacks
 from torchedu.reports.explorer import explorer
 from torchedu.reports.figures.board import who_gains
 from torchedu.reports.groups import Groups
 from torchedu.reports.maps import change_map
 from torchedu.reports.options import Option, prices_of_conditions, side_by_side
 from torchedu.reports.page import Picture, Section, write_page
-from torchedu.reports.summary import Summary, kinds_of_district, summarise
+from torchedu.reports.summary import Summary, kinds_of_district, summarise, with_changes
 from torchedu.reports.tables import Money, TextTable
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.scenario.schema import Scenario
+from torchedu.scenario.school_choice import without_changes
 from torchedu.simulation.model import Model
 from torchedu.simulation.placement import device_for_small_job
 from torchedu.simulation.simulators import for_one_job
@@ -140,10 +142,19 @@ def write_report_on(
     weighted = next((option.formula for option in options if option.formula), None)
     has_levels = scenario.region.has_scores and scenario.region.tells_poor_from_rich
     cautions = [x for x in [aid.WHO_PAYS] * is_aid + report.cautions(scenario) if x not in summary.warnings]
-    told, changed = changes_in_words(model)
-    summary, is_idle = summary._replace(changes=told), bool(told) and effects.changes_nothing()
-    if is_idle:
-        summary = summary._replace(sentence="Money is shared out by the same rule as today.")
+    is_idle, changed = False, list[Section]()
+    if without_changes(scenario) is not scenario:
+        is_idle = against is None and comparison.keeps_todays_rule(effects)
+        funding = (
+            SAME_FUNDING
+            if is_idle
+            else f"this plan's funding in place of that of {label}, so it is the effect of both"
+        )
+        told, changed = changes_in_words(model, effects.outcomes[-1], comparison.baseline[-1], funding)
+        summary = with_changes(scenario, summary, effects, told, is_idle)
+    summary = summary._replace(
+        warnings=[*drawbacks(comparison, effects, simple[FREE_PLAN]), *summary.warnings]
+    )
     sections = [
         *changed,
         rule.in_words(scenario, first),
@@ -175,7 +186,7 @@ def write_report_on(
     kind = f"{'aid' if is_aid else 'funding'} {'formula' if first.formula else 'plan'}"
     subject = f"“{first.name}”" if len(options) > 1 else f"this {kind}"
     title = f"What {subject} would do for {model.num_schools:,} {words.places(scenario)}"
-    title, answer = TITLE if is_idle else title, [*told, summary.sentence]
+    title, answer = TITLE if is_idle else title, [*summary.changes, summary.sentence]
     write_page(path, title, answer, list(filter(None, sections)), summary.warnings, summary.figures)
     if workbook is not None:
         budgets = {option.name: budget_columns(scenario, option.effects, before) for option in options}
@@ -208,7 +219,7 @@ def _option(comparison: Comparison, name: str, source: PolicySource) -> Option:
 
 
 def _who_gains(scenario: Scenario, effects: Effects) -> Section | None:
-    if effects.changes_nothing():
+    if not any(who.any() for who in words.gainers_and_losers(effects)):
         return None
     today, is_need = effects.today, scenario.region.tells_poor_from_rich
     gains = (effects.first_year["funding"] - today["funding"]) / today["pupils"]
@@ -272,7 +283,7 @@ def _maps(model: Model, effects: Effects) -> Section | None:
         rates, caption = effects.changes["tax_rate"].central, "School tax rates in the long run, in mills."
         maps.append(change_map(region, 1000 * rates[zones], caption, lambda x: words.signed(x, ".1f")))
     else:
-        change = effects.long_run["per_pupil"] / today.clip(1e-9) - 1
+        change = (effects.long_run["per_pupil"] / today.clip(1e-9) - 1) * effects.in_use
         maps = [
             change_map(
                 region, change[zones], "Funding for each pupil of the community's school, once phased in."

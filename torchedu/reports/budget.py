@@ -33,9 +33,10 @@ _STYLES = {
 
 def budget_columns(scenario: Scenario, effects: Effects, before: str = "today") -> list[BudgetColumn]:
     today, first, last, changes = effects.today, effects.first_year, effects.long_run, effects.changes
+    gaps = np.where(effects.in_use, 0, np.nan)  # an empty school has no score, and no amount for a pupil
     score = BudgetColumn(
         "Change in score",
-        changes["quality"].central,
+        changes["quality"].central + gaps,
         "points" if np.abs(today["score"]).max() > 10 else "fine points",
     )
     place = [BudgetColumn("Pupils", today["pupils"], "count")]
@@ -67,8 +68,10 @@ def budget_columns(scenario: Scenario, effects: Effects, before: str = "today") 
         *place,
         BudgetColumn(f"Per pupil, {before}", today["per_pupil"]),
         BudgetColumn("Per pupil, year 0", first["per_pupil"]),
-        BudgetColumn("Per pupil, phased in", last["per_pupil"]),
-        BudgetColumn("Change per pupil", last["per_pupil"] / today["per_pupil"].clip(1e-9) - 1, "change"),
+        BudgetColumn("Per pupil, phased in", last["per_pupil"] + gaps),
+        BudgetColumn(
+            "Change per pupil", last["per_pupil"] / today["per_pupil"].clip(1e-9) - 1 + gaps, "change"
+        ),
         score,
         *totals,
         BudgetColumn("Total, phased in", last["funding"]),
@@ -96,11 +99,11 @@ def write_workbook(
             notes |= {"Option": [option] * len(names)} if len(budgets) > 1 else {}
             sheet = add_sheet(book, "Budget" + (f" {number}" if number > 1 else ""), [*header, *notes], names)
             for at, column in enumerate(columns, 1):
-                amount = "#,##0" if np.abs(column.values).max() >= 1000 else "0.00"
+                amount = "#,##0" if np.nanmax(np.abs(column.values)) >= 1000 else "0.00"
                 style = book.add_format(
                     {"num_format": amount if column.kind == "amount" else _STYLES[column.kind]}
                 )
-                sheet.write_column(1, at, column.values.tolist(), style)
+                sheet.write_column(1, at, [None if np.isnan(x) else x for x in column.values.tolist()], style)
             for at, texts in enumerate(notes.values(), len(header)):
                 for row, text in enumerate(texts, 1):
                     sheet.write_string(row, at, text)

@@ -4,16 +4,18 @@ import math
 
 import numpy as np
 
+from torchedu.economics.census import FEWEST_PUPILS
+from torchedu.economics.outcome import Outcome
 from torchedu.reports import phrases as words
 from torchedu.reports.page import Section
 from torchedu.reports.tables import Money, TextTable, format_amount
-from torchedu.scenario.places import Change
+from torchedu.scenario.places import Change, position
 from torchedu.scenario.schema import Scenario
-from torchedu.scenario.school_choice import position
 from torchedu.simulation.model import Model
-from torchedu.studies.impact.changes import Settled, has_changes, with_and_without
+from torchedu.studies.impact.changes import Settled
 
 TITLE = "What the changes to zones and seats would do"
+SAME_FUNDING = "today's funding in both"
 _ASSUMED = (
     "These responses are assumptions, and none has been tested on history. Pupils who lose a place are taken "
     "to choose as their neighbours do. How far families follow scores, and what they pay for a better "
@@ -21,12 +23,12 @@ _ASSUMED = (
 )
 
 
-def changes_in_words(model: Model) -> tuple[list[str], list[Section]]:
-    """The opening paragraphs and the sections, both empty if the scenario changes nothing."""
+def changes_in_words(
+    model: Model, changed: Outcome, unchanged: Outcome, funding: str = SAME_FUNDING
+) -> tuple[list[str], list[Section]]:
+    """The opening paragraphs and the sections, from the two last years and a phrase for their `funding`."""
     scenario, region = model.scenario, model.scenario.region
-    if not has_changes(scenario):
-        return [], []
-    after, before = with_and_without(model)
+    after, before = Settled.of(model, changed), Settled.of(model, unchanged)
     change = after.series["enrollment"] - before.series["enrollment"]
     moves = (after.flows - before.flows) - (after.flows - before.flows).sum(1, keepdims=True) * _shares(after)
     moved = moves.clip(0).sum()
@@ -58,7 +60,7 @@ def changes_in_words(model: Model) -> tuple[list[str], list[Section]]:
         )
     text = (
         f"Each figure is for year {model.horizon - 1}, against the same region without the changes, and with "
-        "today's funding in both. Pupils who are already at a school stay there."
+        f"{funding}. Pupils who are already at a school stay there."
     )
     opening = " ".join(told) if len(told) <= 3 else f"The scenario makes {len(told)} changes."
     return [opening, f"{answer} {_ASSUMED.partition('. ')[0]}."], [
@@ -94,10 +96,10 @@ def _schools(scenario: Scenario, after: Settled, before: Settled) -> TextTable:
     old, rows = before.series, []
     change = {name: after.series[name] - old[name] for name in old}
     for k in np.argsort(-np.abs(change["enrollment"])):
-        is_open = after.series["enrollment"][k] >= 0.5
+        is_open = after.series["enrollment"][k] >= FEWEST_PUPILS
         row = [f"{old['enrollment'][k]:,.0f}", words.signed(change["enrollment"][k], ",.0f")]
         row += [money.exact(round(change["funding"][k]), True)]
-        row += [points.change(span * change["quality"][k]) if is_open else "no pupils"]
+        row += [points.change(span * change["quality"][k]) if is_open else words.NO_PUPILS]
         if "need" in old:
             row += [words.signed(100 * change["need"][k], ".1f") if is_open else ""]
         rows.append([scenario.region.school_names[k], *row])
@@ -121,7 +123,7 @@ def _note(scenario: Scenario) -> str:
 def _communities(model: Model, after: Settled, before: Settled, moves: np.ndarray) -> TextTable:
     region, usual = model.scenario.region, model.usual_prices.cpu().numpy()
     rise = after.series["prices"] - before.series["prices"]
-    rise -= np.average(rise, weights=region.capacity)
+    rise -= np.average(rise, weights=before.series["occupancy"] * region.capacity)
     rows = []
     for m in np.argsort(-moves.clip(0).sum(1)):
         to = [

@@ -72,6 +72,9 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
         "groups": [[index, label.lower()] for index, label in words.groups(scenario).items()],
         "years": years,
         "baseline": _short([baseline[year]["funding"] for year in years], 10),
+        "baselinePupils": None
+        if scenario.is_aid_region
+        else _short([baseline[year]["pupils"] for year in years], 8),
         "options": [_option(scenario, option, years) for option in options],
     }
     controls = [
@@ -105,6 +108,10 @@ def _places(scenario: Scenario, effects: Effects) -> TextTable:
     shows = {"quality": words.Points(scenario).change, "tax_rate": words.mills, "school_prices": words.price}
     for name in shown_effects(scenario):
         cells = list(map(shows[name], effects.changes[name].central))
+        if name == "quality":
+            cells = [
+                x if is_used else words.NO_PUPILS for x, is_used in zip(cells, effects.in_use, strict=True)
+            ]
         if name == "quality" and region.has_scores:
             cells = [
                 x + words.FILLED if place in region.unscored else x
@@ -183,7 +190,9 @@ def _accuracy(option: Option) -> str:
         names = ", ".join([*withheld[:-2], " and ".join(withheld[-2:])])
         text += f" That is too much for {names}, which are withheld once a slider moves."
     if option.surrogate.policy.scenario.government.has_limits:
-        text += " Payments are the formula's own, before the scenario's funding limits."
+        text += (
+            " Once a slider has moved, payments are the formula's own, before the scenario's funding limits."
+        )
     return text
 
 
@@ -198,7 +207,7 @@ def _option(scenario: Scenario, option: Option, years: list[int]) -> dict[str, A
     return {
         "name": option.name,
         "paths": {
-            name: _short([effects.years[year][name] for year in years], 12 if name == "funding" else 6)
+            name: _short([effects.years[year][name] for year in years], 12 if name == "funding" else 8)
             for name in ("funding", *_known(scenario))
             if name != "need"
         },
@@ -272,6 +281,7 @@ def _surrogate(surrogate: Surrogate) -> dict[str, Any]:
         "pupils": _short(surrogate.pupils, 8),
         "planned": {"paid": _short(planned.payments, 9), "leastLevy": _short(planned.least_levy, 9)},
         "origin": _short(surrogate.origin, 9),
+        "fixed": map_tensors(_short, surrogate.fixed),
         "paying": map_tensors(_short, surrogate.paying._asdict()),
         "forcing": forcing
         and {

@@ -8,10 +8,13 @@ from torchedu.reports import phrases as words
 from torchedu.reports.page import Section
 from torchedu.reports.tables import Money, TextTable
 from torchedu.scenario.schema import Scenario
+from torchedu.scenario.school_choice import without_changes
 from torchedu.studies.impact.conditions import PHASE_IN
 from torchedu.studies.impact.effects import ROUNDING, Effects
 from torchedu.studies.impact.surrogate import Surrogate
 from torchedu.studies.impact.yardsticks import FREE_PLAN
+
+_SAME_CHANGES = " with the same changes to zones and seats, which every row's scores include"
 
 
 class Option(NamedTuple):
@@ -51,12 +54,13 @@ def side_by_side(
         ]
     limit = " but gives none more than today" if plan.new_money < 0 else " but cuts none below the plan"
     free = limit * scenario.is_aid_region
+    same = "" if without_changes(scenario) is scenario else _SAME_CHANGES
     split = "new money" if plan.new_money > 0 else "cut" if plan.new_money else "whole budget"
     text = (
         f"Each row is against {against}, which pays {money.rough(plan.today['funding'].sum())} a year. The "
         f"simple rules split the same {split} as the first row. The free plan gives each of the {places} "
         f"whatever does most good{free}; it is no law, only a limit on what a formula could gain. The gain "
-        "is over today's funding. It counts scores, with more weight on weak schools and early years. "
+        f"is over today's funding{same}. It counts scores, with more weight on weak schools and early years. "
         "Gains and scores are assumed effects, at the model's central values."
     )
     table = TextTable(list(columns), list(zip(*columns.values(), strict=True)))

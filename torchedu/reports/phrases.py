@@ -25,7 +25,7 @@ ASSUMPTIONS = {
 }
 QUARTILES = ("Poorest quarter", "Second", "Third", "Richest quarter")
 LARGEST_PRICE_CHANGE = 0.1  # no homes are built in the model, and no study has seen aid move prices further
-FILLED, BEYOND = "*", "†"
+FILLED, BEYOND, NO_PUPILS = "*", "†", "no pupils"
 # What an effect rests on. docs/aid.md gives the tests.
 EXACT, TESTED, ASSUMED = "Exact", "Tested on history", "Assumed"
 UNCONFIRMED = "Assumed, and unconfirmed by history"

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from torchedu.errors import InputError
+from torchedu.errors import InputError, listed
 from torchedu.policies.storage.folders import LEARNING_CURVE
 from torchedu.policies.storage.runs import Run, versions
 from torchedu.reports import tables
@@ -16,10 +16,11 @@ from torchedu.reports.verdict import ranking, verdict
 from torchedu.scenario.household_types import describe_types
 from torchedu.scenario.loading import scenario_toml
 from torchedu.scenario.schema import Anchor, Scenario
+from torchedu.scenario.school_choice import without_changes
 from torchedu.simulation.model import Model
 from torchedu.studies.calibration.fit import STILL_YEARS, format_error
 from torchedu.studies.evaluation import Evaluation, describe
-from torchedu.studies.impact.changes import has_changes
+from torchedu.studies.impact.changes import with_and_without
 
 _COLUMNS = {
     "score": "Scores",
@@ -93,7 +94,8 @@ def write_report(
     if not evaluation.series:
         raise InputError("A report needs the yearly paths: call evaluate with keep_series=True.")
     scenario = evaluation.scenario
-    told, changed = changes_in_words(Model.build(scenario)) if has_changes(scenario) else ([], [])
+    model = None if without_changes(scenario) is scenario else Model.build(scenario)
+    told, changed = ([], []) if model is None else changes_in_words(model, *with_and_without(model))
     sections = [*changed, *evidence(evaluation), *grounds(scenario), *_end_matter(evaluation)]
     write_page(
         Path(path),
@@ -202,13 +204,22 @@ def _end_matter(evaluation: Evaluation) -> list[Section]:
 def cautions(scenario: Scenario) -> list[str]:
     """What a reader must know before trusting the answer."""
     if scenario.anchor is not None:
-        return [*_left_out(scenario), *scenario.anchor.warnings]
+        return [*_left_out(scenario), *_exempt(scenario), *scenario.anchor.warnings]
     if scenario.region.enrollment is None:
         return []
     return [
         "This region gives real enrollment but is not anchored. Its scores will wash out within a few "
         "years, whatever the funding, and its pupils are not the real ones. Run `torchedu calibrate` before "
         "acting on this report."
+    ]
+
+
+def _exempt(scenario: Scenario) -> list[str]:
+    if not (names := [scenario.region.school_names[k] for k in scenario.exempt_schools]):
+        return []
+    return [
+        "These are exempt, so they keep today's money for a pupil, and count in no mean score and no gain: "
+        f"{listed(names, 20)}."
     ]
 
 
@@ -276,6 +287,8 @@ def _anchor_and_assumptions(scenario: Scenario, anchor: Anchor) -> list[Section]
     points = [
         money,
         *_ALWAYS_ASSUMED,
+        f"Pupils stay at a school for {scenario.population.school_years} years (population.school_years), "
+        "so that is how long a change in who enters takes to fill it.",
         *_OF_CHOICE * scenario.has_choice,
         *anchor.assumptions,
         *scenario.region.notes,

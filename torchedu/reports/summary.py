@@ -14,6 +14,7 @@ from torchedu.reports.page import KeyFigure
 from torchedu.reports.tables import Money
 from torchedu.scenario.aid import unexplained_spending
 from torchedu.scenario.schema import LIMITS, Scenario
+from torchedu.scenario.school_choice import without_changes
 from torchedu.studies.impact.effects import ROUNDING, Arrays, Effects
 from torchedu.studies.impact.yardsticks import SAME_PERCENT, SAME_SUM
 
@@ -44,8 +45,9 @@ def summarise(scenario: Scenario, plan: Option, yardsticks: dict[str, Effects], 
     gains, losses = (f"{who.sum():,}" if who.any() else "none" for who in words.gainers_and_losers(effects))
     gains = "all" if words.gainers_and_losers(effects)[0].all() else gains
     cost = _cost(money, effects.first_year, effects.today, against)
+    first = "" if without_changes(scenario) is scenario else " in the first year"
     sentence = (
-        f"This plan costs {cost}, and gives more to "
+        f"This plan costs {cost}, and{first} gives more to "
         f"{gains} of the {scenario.num_schools:,} {places} and less to {losses}."
     )
     warnings = [
@@ -65,6 +67,25 @@ def summarise(scenario: Scenario, plan: Option, yardsticks: dict[str, Effects], 
     if later != cost:
         sentence += f" That cost is the first year's. In the long run it is {later}."
     return Summary(sentence, _figures(scenario, effects), list(filter(None, warnings)))
+
+
+def with_changes(
+    scenario: Scenario, summary: Summary, effects: Effects, told: list[str], is_idle: bool
+) -> Summary:
+    """New zones and seats move money with pupils, even if the rule for it stays as today (`is_idle`)."""
+    if is_idle:
+        figures = _figures(scenario, effects)[-1:]
+        summary = Summary("Money is shared out by the same rule as today.", figures, [])
+    before = effects.baseline[-1]["funding"]
+    change, names = effects.long_run["funding"] / before.clip(1e-9) - 1, scenario.region.school_names
+    more, less = (f"{n:,}" if (n := (side * change >= 0.01).sum()) else "none" for side in (1, -1))
+    later = (
+        f" By year {len(effects.years) - 1}, as money follows pupils, {more} of the schools get at least 1% "
+        f"more, and {less} at least 1% less."
+    )
+    if change.min() <= -0.01:
+        later += f" The largest fall is {-change.min():.0%}, at {names[change.argmin()]}."
+    return summary._replace(sentence=summary.sentence + later, changes=told)
 
 
 def _cost(money: Money, year: Arrays, before: Arrays, against: str) -> str:
@@ -161,7 +182,7 @@ def _largest_cut(scenario: Scenario, effects: Effects) -> str:
     first = (effects.today["funding"] - effects.first_year["funding"]) / effects.today["pupils"]
     # In a pool money follows pupils, so a school that only shrinks has had no cut.
     pupils = last["pupils"] if scenario.is_aid_region else effects.baseline[-1]["pupils"]
-    full = (effects.baseline[-1]["funding"] / pupils - last["per_pupil"]) * (last["pupils"] >= 0.5)
+    full = (effects.baseline[-1]["funding"] / pupils - last["per_pupil"]) * effects.in_use
     if not words.gainers_and_losers(effects)[1].any():
         return ""
     said = f"The largest cut in the first year is {money.exact(first.max())} a pupil"
@@ -206,7 +227,7 @@ def _unsettled(scenario: Scenario, effects: Effects) -> str:
     """Aid that reads the tax base can raise the base, and so cut itself, over and over."""
     steps = np.diff([year["per_pupil"] for year in effects.years[-10:]], axis=0)
     least = 0.05 * effects.long_run["spending"] / effects.long_run["pupils"]
-    swinging = ((steps > least).any(0) & (steps < -least).any(0)).sum()
+    swinging = ((steps > least).any(0) & (steps < -least).any(0) & effects.in_use).sum()
     if not swinging:
         return ""
     return (

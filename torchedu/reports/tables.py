@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from torchedu.economics.census import FEWEST_PUPILS
 from torchedu.scenario.schema import Scenario
 from torchedu.studies.evaluation import Evaluation, describe
 from torchedu.studies.intervals import half_width
@@ -157,6 +158,7 @@ def budget_records(scenario: Scenario, series: Mapping[str, np.ndarray]) -> list
         columns |= {name: name for name in ("spending", "levy", "other_money", "tax_rate") if name in series}
     digits = 13 if series["funding"].dtype == float else 7  # the rest would be rounding
     means = {column: series[name].mean(0, dtype=float) for column, name in columns.items()}
+    means["per_pupil"][_is_empty(scenario, means["pupils"])] = np.nan
     if scenario.anchored:  # real money, and pupils who are expected values
         means |= {name: x.round(2) for name, x in means.items() if name not in ("share", "tax_rate")}
     return [
@@ -170,7 +172,14 @@ def budget_records(scenario: Scenario, series: Mapping[str, np.ndarray]) -> list
     ]
 
 
-def _plain(value: float, digits: int) -> float:
+def _is_empty(scenario: Scenario, pupils: np.ndarray) -> np.ndarray:
+    """Without choice, the paper's rule pays an empty school for its last pupils."""
+    return (pupils < FEWEST_PUPILS) & scenario.has_choice
+
+
+def _plain(value: float, digits: int) -> float | None:
+    if np.isnan(value):
+        return None
     short = float(f"{value:.{digits}g}")
     return int(short) if short.is_integer() else short
 
@@ -185,10 +194,15 @@ def budget_table(evaluation: Evaluation, policy: str) -> TextTable:
         "Per pupil, year 0": series["per_pupil"][:, 0].mean(0),
         "Per pupil, long run": series["per_pupil"][:, scenario.simulation.burn_in :].mean((0, 1)),
     }
+    is_empty = _is_empty(scenario, series["enrollment"].mean(0))
+    columns["Per pupil, year 0"][is_empty[0]] = columns["Per pupil, long run"][is_empty[-1]] = np.nan
     names = scenario.region.school_names
     return TextTable(
         ["School", *columns],
-        [[name, *(format_amount(c[i]) for c in columns.values())] for i, name in enumerate(names)],
+        [
+            [name, *("" if np.isnan(c[i]) else format_amount(c[i]) for c in columns.values())]
+            for i, name in enumerate(names)
+        ],
     )
 
 

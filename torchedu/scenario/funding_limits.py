@@ -29,6 +29,8 @@ def expected_pupils(scenario: Scenario) -> np.ndarray:
 def check_funding_limits(scenario: Scenario) -> None:
     """A region that gives its enrollment is judged as it will be once anchored: on its real pupils."""
     government, budgets, region = scenario.government, np.array(scenario.budgets), scenario.region
+    if len(scenario.exempt_schools) == scenario.num_schools:
+        raise FundingRuleError("government.exempt lists every school, which leaves no budget to split.")
     if region.enrollment and region.spending and not scenario.is_set("government.budget"):
         budgets = np.full(len(budgets), sum(scenario.current_funding))
     floor, cap, cut = government.min_per_pupil, government.max_per_pupil, government.max_yearly_cut

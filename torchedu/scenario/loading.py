@@ -30,7 +30,7 @@ from torchedu.support.fields import validate
 from torchedu.support.files import write_atomically
 from torchedu.tables.text import FileOptions, read_toml
 
-FORMAT_VERSION = 5  # each only adds keys to the one before
+FORMAT_VERSION = 6  # each only adds keys to the one before
 
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {},

@@ -1,11 +1,13 @@
 """The `region` section: communities and schools, with what has been observed of them."""
 
 import unicodedata
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from torchedu.errors import InputError, suggestion
 from torchedu.support.fields import (
     Amounts,
     ConfigSection,
@@ -207,3 +209,11 @@ def check_region_size(communities: int, units: int) -> None:
             f"{units:,} housing units are past the limit of {MAX_UNITS:,}: they would need "
             f"about {150 * units / 1e9:,.1f} GB for each environment"
         )
+
+
+def position(place: str | int, names: Sequence[str], key: str) -> int:
+    if isinstance(place, str) and place not in names:
+        raise InputError(f"{key}: there is no '{place}'.{suggestion(place, names)}")
+    if not isinstance(place, str) and not 0 <= place < len(names):
+        raise InputError(f"{key}: {place} should be a name, or a number from 0 to {len(names) - 1}.")
+    return names.index(place) if isinstance(place, str) else place

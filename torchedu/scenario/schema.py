@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError, model_serializer, model_validator
 
 from torchedu.errors import suggestion
 from torchedu.scenario.gaps import fill_gaps, with_gaps
-from torchedu.scenario.places import Region
+from torchedu.scenario.places import Region, position
 from torchedu.support.fields import (
     ConfigSection,
     Fraction,
@@ -92,6 +92,7 @@ class GovernmentSection(ConfigSection):
     base_elasticity: Fraction = 0.1  # e, there too
     tax_relief: Fraction | None = None  # r: of more aid, the share that cuts the levy; by default 1 - k
     poorest_share: PositiveFraction | None = None  # of the pupils, whom alone the objective counts
+    exempt: tuple[str | Integer, ...] | None = None  # schools, by name or number
 
     @property
     def has_limits(self) -> bool:
@@ -325,6 +326,12 @@ class Scenario(ConfigSection):
             return zoneless
         levels = region.level or ("",) * self.num_schools
         return [k for k in zoneless if levels[k] not in {levels[zoned] for zoned in region.district}]
+
+    @property
+    def exempt_schools(self) -> list[int]:
+        """The numbers of the schools in `government.exempt`."""
+        names = self.region.school_names
+        return sorted({position(each, names, "government.exempt") for each in self.government.exempt or ()})
 
     @property
     def has_tax_rates(self) -> bool:

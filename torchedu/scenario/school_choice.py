@@ -1,14 +1,13 @@
 """The keys of school choice as arrays: who attends where today, and the terms on offer in each year."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchedu.errors import DataWarning, InputError, suggestion
+from torchedu.errors import DataWarning, InputError
 from torchedu.scenario.gaps import fill_gaps, todays_flows, with_gaps
-from torchedu.scenario.places import Region
+from torchedu.scenario.places import Region, position
 from torchedu.scenario.schema import ChoiceSection, Scenario
 
 FLOWS_TOLERANCE = 0.02  # of a school's enrollment, as two tables are seldom counted on the same day
@@ -58,6 +57,14 @@ def check_choice(scenario: Scenario) -> None:
             warnings.warn(message, DataWarning, stacklevel=3)
 
 
+def without_changes(scenario: Scenario) -> Scenario:
+    """With today's zones, seats and terms of choice. It is the same object if it has no others."""
+    if not (scenario.region.changes or (scenario.has_choice and scenario.choice != scenario.todays_choice)):
+        return scenario
+    region = scenario.region.model_copy(update={"changes": None})
+    return scenario.model_copy(update={"region": region, "choice": scenario.todays_choice})
+
+
 def disagreement(region: Region, school: int, pupils: float) -> str:
     """What is wrong, if the flows to a `school` come to so many `pupils`."""
     enrollment = region.enrollment[school] if region.enrollment else None
@@ -88,14 +95,6 @@ def timetable(scenario: Scenario) -> Timetable:
     seats[:, fixed if allows_transfers else slice(None)] = 0
     years = np.arange(scenario.simulation.horizon + 1)
     return Timetable(starts.searchsorted(years, "right") - 1, zone, seats)
-
-
-def position(place: str | int, names: Sequence[str], key: str) -> int:
-    if isinstance(place, str) and place not in names:
-        raise InputError(f"{key}: there is no '{place}'.{suggestion(place, names)}")
-    if not isinstance(place, str) and not 0 <= place < len(names):
-        raise InputError(f"{key}: {place} should be a name, or a number from 0 to {len(names) - 1}.")
-    return names.index(place) if isinstance(place, str) else place
 
 
 def for_each_school(scenario: Scenario, given: Any, usual: Any) -> np.ndarray:

@@ -31,6 +31,7 @@ from torchedu.scenario.household_types import type_table, with_two_educations
 from torchedu.scenario.loading import ScenarioSource, as_scenario, warn_of_mismatched_budget
 from torchedu.scenario.region import AMENITY_RANGE, QUALITY_RANGE
 from torchedu.scenario.schema import LIMITS, Scenario
+from torchedu.scenario.school_choice import without_changes
 from torchedu.simulation.inversion import hold_today
 from torchedu.simulation.stages.order import Stages, stages_for
 from torchedu.support.batching import map_tensors, take_rows
@@ -139,8 +140,10 @@ class Model:
         economics = Economics(production=production, pooled_production=production)
         if cost_weight and task.cost_limit is not None:
             economics = dataclasses.replace(economics, penalty=partial(charge_for_cost, cost_weight))
-        p = model.parameters._replace(feature_scales=task.feature_scales(model.amenity))
-        return dataclasses.replace(model, parameters=p, task=task, economics=economics)
+        # The tasks were released with a floor under quality, and never change.
+        p, exact = (x._replace(straight_below=None) for x in (model.parameters, model._for_anchoring))
+        p = p._replace(feature_scales=task.feature_scales(model.amenity))
+        return dataclasses.replace(model, parameters=p, _for_anchoring=exact, task=task, economics=economics)
 
     def for_learners(self) -> Self:
         """A copy whose pooled school, a control variate, also has any production block of the user's."""
@@ -164,6 +167,17 @@ class Model:
         government = self.scenario.government.model_copy(update=dict.fromkeys(LIMITS))
         scenario = self.scenario.model_copy(update={"government": government})
         return dataclasses.replace(self, parameters=self.parameters._replace(scenario=scenario))
+
+    def without_changes(self) -> Self:
+        """A copy with today's zones, seats and terms of choice. It plays the same states."""
+        today = without_changes(self.scenario)
+        if today is self.scenario:
+            return self
+        p = self.parameters.on_terms_of(today, has_choice=True)
+        if today.has_choice:
+            return dataclasses.replace(self, parameters=p._replace(scenario=today), stages=stages_for(today))
+        economics = dataclasses.replace(self.economics, attendance=None)
+        return dataclasses.replace(self, parameters=p, economics=economics)
 
     def coarsened(self) -> Self:
         """A large anchored region with two levels of education, which is quicker. Any other is as it is."""

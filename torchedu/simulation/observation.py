@@ -67,7 +67,7 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
     entrants = by_school(p, entering)[..., 0] if pupils.entrants is None else pupils.entrants
     number, traits, _ = entering.sum(1).split([1, 2, 1], 1)
     observation = {
-        "quality": schools.quality.clone(),
+        "quality": p.on_scale(schools.quality).clone(),
         "occupancy": residents.number / p.capacity,
         "income": residents.mean_income(),
         "ability": residents.mean_ability(),

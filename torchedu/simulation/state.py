@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchedu.economics.attendance import Offer
+from torchedu.economics.attendance import Odds, Offer
 from torchedu.economics.blocks import Economics
 from torchedu.economics.outcome import Attendance, Outcome, Payments, Pupils, Schools, Sorting
 from torchedu.economics.parameters import Parameters
@@ -96,6 +96,7 @@ class Year(NamedTuple):
     action: Tensor | Payments
     state: State
     offer: Offer = _LATER  # under school choice
+    odds: Odds = _LATER  # of that offer, at last year's cutoffs
     access: Tensor | None = None  # [B, M, Z, Y] what that choice adds to the worth of a home
     budget: Tensor = _LATER  # [B, 1]
     rules_conflict: Tensor = _LATER

@@ -73,7 +73,7 @@ def first_year(model: Model, engine: Engine, key: Tensor, drawn: dict[str, Tenso
         state = expected(p, model.economics, state)
     else:
         state = counted(p, state, attendance and (attendance.cohorts[:, 0], attendance.cohorts[:, 1:].sum(1)))
-    schools = schools._replace(counted=counted_pupils(state.pupils, schools.enrollment)[1])
+    schools = schools._replace(counted=counted_pupils(p, state.pupils, schools.enrollment)[1])
     taxes = todays_taxes(p, rows) if levy in model.stages else None
     return state._replace(schools=schools._replace(taxes=taxes))
 

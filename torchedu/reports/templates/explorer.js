@@ -65,7 +65,8 @@ const position = (slider) => Number(hasMoved(slider) ? slider.value : slider.def
 function compute() {
   const option = page.options[chosen], formula = formulas[chosen];
   const planned = Object.fromEntries(effectNames.map((name) => [name, option.effects[name].value]));
-  if (!formula) return { amounts: option.paths.funding[0], years: option.paths.funding, effects: planned };
+  const asPlanned = { amounts: option.paths.funding[0], years: option.paths.funding, effects: planned };
+  if (!formula) return asPlanned;
   const parameters = new Map(option.formula.parameters);
   let budget = option.formula.budgets.at(-1);
   for (const slider of sliders(forms[chosen])) {
@@ -76,11 +77,12 @@ function compute() {
   const budgets = written.map((each, year) => each + (budget - written.at(-1)) * phases[year]);
   const values = formula.pay(parameters, option.formula.numbers, budgets[0]);
   const isMoved = sliders(forms[chosen]).some(hasMoved);
-  const result = { amounts: values.get(PAYS), values, budget, isMoved, years: [], effects: isMoved ? {} : planned, reach: 1 };
+  if (!isMoved) return { ...asPlanned, values, budget };
+  const result = { amounts: values.get(PAYS), values, budget, isMoved, years: [], effects: {} };
   try {
     const projection = project(formula, option.surrogate, parameters, values, budgets);
     result.years = page.years.map((year) => projection.paid[option.surrogate.years.indexOf(year)]);
-    if (isMoved) [result.effects, result.reach] = approximateEffects(option, projection);
+    [result.effects, result.reach] = approximateEffects(option, projection);
   } catch (error) {
     if (!(error instanceof FormulaError)) throw error;
     result.caution = `A later year cannot be paid, so no effects are shown. ${error.message}`;
@@ -88,7 +90,11 @@ function compute() {
   return result;
 }
 
-const effectText = (name, i) => (view.effects[name] ? EFFECTS[name][1](view.effects[name][i]) : "withheld");
+const hasNoScore = (name, i) => name === "quality" && isEmpty(page.options[chosen].paths.pupils.at(-1)[i]);
+function effectText(name, i, values = view.effects[name]) {
+  if (hasNoScore(name, i)) return "no pupils";
+  return values ? EFFECTS[name][1](values[i]) : "withheld";
+}
 
 // ---- Drawing
 
@@ -107,7 +113,8 @@ function drawSummary() {
     // What pupils gain or lose by changing school shrinks with the plan, as `Surrogate.groups` explains.
     const mean = (each) => dot(weights, each) / (sum(weights) || 1);
     const moving = option.groups[group] - mean(option.effects.quality.value);
-    const text = scores ? signed(mean(scores) + view.reach * moving, page.decimals) : "withheld";
+    const fixed = view.isMoved ? option.surrogate.fixed.groups[group] - mean(option.surrogate.fixed.quality) : moving;
+    const text = scores ? signed(mean(scores) + fixed + (view.reach ?? 1) * (moving - fixed), page.decimals) : "withheld";
     rows.push([`Scores of ${label}${view.isMoved ? ", approximately" : ""}`, text]);
   });
   fillTable(part("summary"), rows);
@@ -158,7 +165,7 @@ function drawMap() {
   for (const shape of map.querySelectorAll("path")) {
     const i = page.district[shape.dataset.community];
     shape.setAttribute("fill", values ? colour(values[i] / widest) : "#ccc");
-    shape.firstChild.textContent = `${page.places[i]}: ${values ? show(values[i]) : "withheld"}`;
+    shape.firstChild.textContent = `${page.places[i]}: ${name === "payment" ? show(values[i]) : effectText(name, i)}`;
   }
   part("legend").replaceChildren(...(values ? [-1, -0.5, 0, 0.5, 1] : []).map((share) => {
     const entry = element("span", show(share * widest));
@@ -189,17 +196,20 @@ function drawPlace() {
     ...numbers.map(([name, column]) => row(name, name, "from the table", column[i])),
     ...sources.map(([title, source], at) => row(steps[at][0], title, source, view.values.get(steps[at][0])[i])),
   ]);
-  fillTable(part("place-years"), page.years.map((year, at) => [
+  // In a pool money follows pupils, so a school that only grows has had no rise for a pupil.
+  const rise = (at) => view.years[at][i] / paths.pupils[at][i] - page.baseline[at][i] / (page.baselinePupils ?? paths.pupils)[at][i];
+  fillTable(part("place-years"), page.years.map((year, at) => isEmpty(paths.pupils[at][i]) ? [year, 0, money(0)] : [
     year,
     WHOLE.format(paths.pupils[at][i]),
     view.years[at] ? money(view.years[at][i]) : "",
-    view.years[at] ? gain(Math.round((view.years[at][i] - page.baseline[at][i]) / paths.pupils[at][i])) : "",
+    view.years[at] ? gain(Math.round(rise(at))) : "",
     ...(paths.score ? [paths.score[at][i].toFixed(page.decimals) + filled(i)] : []),
     ...(paths.tax_rate ? [(1000 * paths.tax_rate[at][i]).toFixed(2)] : []),
   ]));
   fillTable(part("place-effects"), effectNames.map((name) => {
     const [label, show] = EFFECTS[name], { value, low, high } = option.effects[name];
-    return [label, effectText(name, i), show(value[i]), `${show(low[i])} to ${show(high[i])}`];
+    const range = hasNoScore(name, i) ? "" : `${show(low[i])} to ${show(high[i])}`;
+    return [label, effectText(name, i), effectText(name, i, value), range];
   }));
 }
 

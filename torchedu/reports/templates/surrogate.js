@@ -1,5 +1,6 @@
 // Later years' payments and long-run effects from the stored surrogate. studies/impact/surrogate.py explains it.
 
+const isEmpty = (pupils) => pupils < 0.5;
 const dot = (first, second) => first.reduce((total, value, i) => total + value * second[i], 0);
 
 function linear({ means, slopes, bends }, name, change) {
@@ -31,14 +32,14 @@ function project(formula, surrogate, parameters, firstYear, budgets) {
 
 function approximateEffects({ surrogate, effects }, projection) {
   const { planned, forcing } = surrogate, pupils = surrogate.pupils.at(-1);
-  const changeOf = ({ paid }) => paid.at(-1).map((amount, i) => amount / pupils[i] - surrogate.origin[i]);
+  const changeOf = ({ paid }) => paid.at(-1).map((amount, i) => (isEmpty(pupils[i]) ? 0 : amount / pupils[i] - surrogate.origin[i]));
   const forcedBy = ({ paid, leastLevy }) => paid.at(-1).map((amount, i) => {
     const chosen = Math.max(forcing.chosen[i] - forcing.taxCut * (amount - planned.paid.at(-1)[i]), 0);
     return Math.max(leastLevy[i] - chosen, 0) / pupils[i];
   });
   function effect(name, of) {
     const forced = forcing && linear(forcing.slopes, name, forcedBy(of));
-    return linear(surrogate.paying, name, changeOf(of)).map((x, i) => x + (forced ? forced[i] : 0));
+    return linear(surrogate.paying, name, changeOf(of)).map((x, i) => surrogate.fixed[name][i] + x + (forced ? forced[i] : 0));
   }
   const total = sum(pupils), weighted = changeOf(planned).map((x, i) => x * pupils[i] / total);
   const size = dot(weighted, changeOf(planned));

@@ -158,13 +158,14 @@ def is_entrant(p: Parameters, households: Households) -> Tensor:
 
 
 def count_entrants(p: Parameters, households: Households) -> Tensor:
-    """[B, M, Z, Y, E]."""
-    sizes = len(p.district) + 1, len(p.education), len(p.income), len(p.ability)
-    cell, traits = households.home.long(), (households.education, households.income, households.ability)
+    """[B, M, Z, Y, E]. Ability is outermost in memory, as it is short, and is summed or sliced away."""
+    sizes = len(p.ability), len(p.district) + 1, len(p.education), len(p.income)
+    cell, traits = households.ability.long(), (households.home, households.education, households.income)
     for size, trait in zip(sizes[1:], traits, strict=True):
         cell = cell * size + trait
     counts = p.income.new_zeros(len(cell), math.prod(sizes))
-    return counts.scatter_add_(1, cell, is_entrant(p, households).to(counts)).view(-1, *sizes)[:, :-1]
+    counts.scatter_add_(1, cell, is_entrant(p, households).to(counts))
+    return counts.view(-1, *sizes)[:, :, :-1].movedim(1, 4)
 
 
 def take_census(p: Parameters, households: Households) -> Tensor:

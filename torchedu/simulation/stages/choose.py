@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchedu.economics.attendance import (
     Applications,
+    Odds,
     Offer,
     choice_temperature,
     clear_seats,
@@ -14,9 +15,8 @@ from torchedu.economics.attendance import (
     tuition_logits,
 )
 from torchedu.economics.blocks import Economics
-from torchedu.economics.census import NOBODY
+from torchedu.economics.census import FEWEST_PUPILS, NOBODY
 from torchedu.economics.demography import ENTRANTS
-from torchedu.economics.funding import after_vouchers, within_limits
 from torchedu.economics.outcome import Attendance
 from torchedu.economics.parameters import Parameters
 from torchedu.errors import InputError
@@ -29,7 +29,8 @@ from torchedu.support.devices import exact_product
 def weigh_schools(now: Year) -> Year:
     """A home is worth the log-sum of the schools that it leads to, at last year's cutoffs."""
     offer = _on_offer(now.p, now.economics, now.state)
-    return now._replace(offer=offer, access=choice_temperature(now.p)[..., None, None] * offer.logsum())
+    odds, temperature = offer.odds(), choice_temperature(now.p)[..., None, None]
+    return now._replace(offer=offer, odds=odds, access=temperature * odds.logsum())
 
 
 def admit(now: Year, rations: bool) -> Year:
@@ -39,12 +40,13 @@ def admit(now: Year, rations: bool) -> Year:
     if now.economics.attendance is not None:
         new, flows, cutoffs, residual = _admit_by_block(now, cohort)
     else:
-        cutoffs, residual = torch.zeros_like(last.cutoffs), last.residual
+        cutoffs, residual, odds = torch.zeros_like(last.cutoffs), last.residual, now.odds
         if rations:
             entrants = cohort.sum(4) if offer.by_income is not None else cohort.sum((3, 4))[..., None]
             engine = now.engine.clear_table, now.engine.order, now.engine.passes
             cutoffs, residual = clear_seats(p, offer.applications(entrants), *engine)
-        new, flows = _attending(offer._replace(cutoffs=cutoffs), cohort)
+            odds = offer._replace(cutoffs=cutoffs).odds()
+        new, flows = _attending(odds, cohort)
     older = last.cohorts[:, :-1]
     cohorts, flows = torch.cat([new[:, None], older], 1), torch.cat([flows[:, None], last.flows[:, :-1]], 1)
     zone = p.choice.zone[_period(p, state)].expand_as(last.zone).clone()
@@ -52,12 +54,12 @@ def admit(now: Year, rations: bool) -> Year:
     return now._replace(state=counted(p, state, (new, older.sum(1))))
 
 
-def _attending(offer: Offer, cohort: Tensor) -> tuple[Tensor, Tensor]:
+def _attending(odds: Odds, cohort: Tensor) -> tuple[Tensor, Tensor]:
     """The census rows [B, K, Y + E] and the flows [B, M, K] of a `cohort` [B, M, Z, Y, E]."""
-    if offer.by_income is not None:
-        return _as_census_rows(offer.attending(cohort)), offer.flows(cohort.sum(4))
+    if odds.total.shape[3] > 1:
+        return _as_census_rows(odds.attending(cohort)), odds.flows(cohort.sum(4))
     rows = _as_census_rows(cohort)[:, :, :, None]  # all incomes choose alike, so they are one group
-    return offer.attending(rows)[:, :, 0], offer.flows(rows[..., : cohort.shape[3]].sum(4))
+    return odds.attending(rows)[:, :, 0], odds.flows(rows[..., : cohort.shape[3]].sum(4))
 
 
 def _admit_by_block(now: Year, cohort: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -79,18 +81,19 @@ def _as_census_rows(by_type: Tensor) -> Tensor:
 
 
 def fund_chosen(now: Year) -> Year:
-    """`fund`, with vouchers and tuition. No limit protects a school that is shut, or pays an empty one."""
+    """`fund`, with tuition. No limit protects a school that is shut, and an empty one gets nothing."""
     p, last, period = now.p, now.state.schools, _period(now.p, now.state)
     is_open = p.choice.is_open[period]
     last = last._replace(enrollment=torch.full_like(last.enrollment, NOBODY), funding=last.funding * is_open)
     state = now.state._replace(schools=last)
-    now = fund(now._replace(state=state), after_vouchers if p.scenario.choice.voucher else within_limits)
+    now = fund(now._replace(state=state), state.pupils.number >= FEWEST_PUPILS)
     return now._replace(spending=torch.addcmul(now.spending, p.choice.tuition, now.schools.enrollment))
 
 
 def rest_if_empty(now: Year) -> Year:
     """A school without pupils keeps its quality, for the day when it opens."""
-    quality = torch.where(now.state.pupils.number > NOBODY, now.schools.quality, now.schools.last_quality)
+    in_use = now.state.pupils.number >= FEWEST_PUPILS
+    quality = torch.where(in_use, now.schools.quality, now.schools.last_quality)
     return now._replace(schools=now.schools._replace(quality=quality))
 
 
@@ -101,7 +104,7 @@ def expect(now: Year) -> Year:
 def expected(p: Parameters, economics: Economics, state: State) -> State:
     """Counts the coming entrants as if they stayed in their homes, and chose at the last cutoffs."""
     offer, types = _on_offer(p, economics, state), p.traits_given_income.sum(2).T * p.income_shares
-    shares = offer.flows(types.sum(1, keepdim=True) if offer.by_income is None else types)
+    shares = offer.odds().flows(types.sum(1, keepdim=True) if offer.by_income is None else types)
     entrants = exact_product(shares.mT, state.census[:, ENTRANTS])
     return counted(p, state, (entrants, _attendance(state).cohorts[:, :-1].sum(1)))
 
@@ -115,7 +118,7 @@ def todays_attendance(p: Parameters, pupils: Tensor) -> Attendance:
 
 
 def _on_offer(p: Parameters, economics: Economics, state: State) -> Offer:
-    quality, period = state.schools.quality, _period(p, state)
+    quality, period = p.on_scale(state.schools.quality), _period(p, state)
     quality = quality if economics.families_respond else p.initial_quality.expand_as(quality)
     logits = school_logits(p, quality, period), tuition_logits(p)
     away, seats = p.choice.away[period], p.choice.seats[period]

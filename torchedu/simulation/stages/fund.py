@@ -1,29 +1,30 @@
 """What each school has to spend."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torchedu.economics.census import NOBODY
-from torchedu.economics.funding import within_limits
+from torchedu.economics.funding import split
 from torchedu.economics.local_taxes import answer_aid
 from torchedu.economics.outcome import Payments
 from torchedu.simulation.state import Year
 
 
-def fund(now: Year, split: Callable[..., tuple[Tensor, Tensor]] = within_limits) -> Year:
-    """Pay out the action's shares or amounts, within the funding limits."""
+def fund(now: Year, in_use: Tensor | None = None) -> Year:
+    """Pay out the action's shares or amounts, within the limits. Only schools `in_use` [B, K] get any."""
     p, action, last, pupils = now.p, now.action, now.state.schools, now.state.pupils
     enrollment = torch.where(pupils.number > NOBODY, pupils.number, last.enrollment)
     budget = p.budget_in(now.state.year)
     if isinstance(action, Payments):
-        cost = action.amounts.sum(1, keepdim=True).clamp_min(NOBODY)
-        shares = action.amounts / cost
+        amounts = action.amounts if in_use is None else action.amounts * in_use
+        if p.exempt is not None and p.off_the_top is not None:  # so that the others get what they were given
+            amounts = torch.where(p.exempt, p.off_the_top.per_pupil * enrollment, amounts)
+        cost = amounts.sum(1, keepdim=True).clamp_min(NOBODY)
+        shares = amounts / cost
         last_shares = last.allocation / last.allocation.sum(1, keepdim=True).clamp_min(NOBODY)
     else:
         cost, shares, last_shares = budget, action, last.allocation
-    shares, conflict = split(p, shares, enrollment, last.funding, cost)
+    shares, conflict = split(p, shares, enrollment, last.funding, cost, in_use)
     churn = (shares - last_shares).abs().sum(1) / 2 * (last_shares.sum(1) > 0)
     funding = shares * cost
     allocation = funding / budget if isinstance(action, Payments) else shares

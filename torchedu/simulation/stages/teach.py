@@ -20,7 +20,7 @@ def teach(now: Year) -> Year:
 def score(now: Year) -> Year:
     """The year's outcome, whose reward is the welfare less any penalties."""
     p, state, government = now.p, now.state, now.p.scenario.government
-    everyone, counted = counted_pupils(state.pupils, now.schools.enrollment)
+    everyone, counted = counted_pupils(p, state.pupils, now.schools.enrollment)
     schools = now.schools._replace(counted=counted)
     welfare = now.economics.objective(p, now.inputs._replace(quality=schools.quality, pupils=counted))
     figures = welfare, welfare, now.churn, now.rules_conflict
@@ -31,7 +31,7 @@ def score(now: Year) -> Year:
         reward = reward - government.stability_penalty * moved.square().sum(1)
     if government.access_gap_penalty:
         by_income = pupils_by_trait(p, state.census, state.pupils)[..., : len(p.income)]
-        access = access_by_quartile(schools.quality, by_income)
+        access = access_by_quartile(p, schools.quality, by_income)
         reward = reward - government.access_gap_penalty * (access[:, -1] - access[:, 0]).abs()
     if now.economics.penalty is not None:
         reward = reward - now.economics.penalty(p, outcome)

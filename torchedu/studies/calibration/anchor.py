@@ -1,5 +1,6 @@
 """Makes a real region's today the model's steady state, and checks that it holds."""
 
+import json
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -36,6 +37,7 @@ _AID_RANGES = {"government.pass_through": (0.1, 1.0), "households.spending_value
 _COST, _COST_RANGE = "schools.marginal_cost", (0.1, 0.8)
 _SOLVED_FOR = {"quality_preference": "households.capitalisation", "moving_cost": "households.moving_share"}
 _MOST_NARROWINGS = 12
+_FAR_BELOW = 0.2  # of the median score
 # Past these, the region does not hold still: scores as a share of their scale.
 _TOLERANCES = {"score": 0.005, "enrollment": 0.02, "income": 0.02, "price": 0.05, "tax_rate": 0.02}
 
@@ -85,11 +87,11 @@ def anchor(
             )
     cautions += _cautions(given)
     answer = levy_answer(anchored)
-    findings: tuple[str, ...] = ()
+    findings = _far_below_the_rest(anchored)
     if answer is not None and (advice := answer.advice(anchored)):
         cautions.append(advice)
     elif answer is not None:
-        findings = (answer.in_words(),)
+        findings += (answer.in_words(),)
     for caution in cautions:
         warnings.warn(caution, DataWarning, stacklevel=2)
     stored = {
@@ -339,6 +341,23 @@ def _cautions(given: Scenario) -> list[str]:
             "give the school no community."
         )
     return cautions
+
+
+def _far_below_the_rest(scenario: Scenario) -> tuple[str, ...]:
+    region, quality = scenario.region, np.array(scenario.region.quality)
+    far = np.setdiff1d(np.flatnonzero(quality < _FAR_BELOW * np.median(quality)), scenario.exempt_schools)
+    if not len(far):
+        return ()
+    pupils, (lowest, span) = np.array(region.enrollment), region.score_scale
+    names = [region.school_names[k] for k in (*scenario.exempt_schools, *far)]
+    best, median = (lowest + span * x for x in (quality[far].max(), np.median(quality)))
+    return (
+        f"Scores are far below the rest at {len(far):,} of the schools, with "
+        f"{pupils[far].sum() / pupils.sum():.1%} of the pupils: {best:.3g} at best, where the median is "
+        f"{median:.3g}. A plan will pour money into them. If they are special or alternative schools, whose "
+        "scores say who attends, this line under [government] keeps their money for a pupil as it is, and "
+        f"leaves them out of the objective:\nexempt = {json.dumps(names, ensure_ascii=False)}",
+    )
 
 
 def _likely_cause(scenario: Scenario, column: str) -> str:

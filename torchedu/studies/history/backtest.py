@@ -192,7 +192,7 @@ def _replay(model: Model, spending: np.ndarray) -> np.ndarray:
         return funding / funding.sum(1, keepdim=True)
 
     *_, last = simulate(RelaxedSimulator(model), as_it_was)
-    return last.schools.quality[0].cpu().numpy()
+    return model.parameters.on_scale(last.schools.quality)[0].cpu().numpy()
 
 
 def _paper_rule(past: Scenario, spending: np.ndarray) -> np.ndarray:

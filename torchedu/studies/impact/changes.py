@@ -1,45 +1,35 @@
 """What new boundaries, seats or terms of choice do, against the same region without them."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 
 from torchedu.economics.outcome import Outcome
 from torchedu.policies.baseline import Baseline
-from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model, year_series
-from torchedu.simulation.simulators import RelaxedSimulator, simulate
+from torchedu.simulation.simulators import RelaxedSimulator
+from torchedu.studies.impact.effects import last_year
 
 
 class Settled(NamedTuple):
-    """A region's last year, under today's funding."""
+    """A region's last year."""
 
     flows: np.ndarray  # [M, K] pupils by home and school, before any trend
     series: dict[str, np.ndarray]  # see `metrics.series`
 
-
-def has_changes(scenario: Scenario) -> bool:
-    has_new_terms = scenario.has_choice and scenario.choice != scenario.todays_choice
-    return has_new_terms or bool(scenario.region.changes)
-
-
-def with_and_without(model: Model) -> tuple[Settled, Settled]:
-    scenario = model.scenario
-    region = scenario.region.model_copy(update={"changes": None})
-    unchanged = scenario.model_copy(update={"region": region, "choice": scenario.todays_choice})
-    blocks = model.blocks if unchanged.has_choice else replace(model.blocks, attendance=None)
-    other = Model.build(unchanged, model.device, model.dtype, blocks=blocks, engine=model.engine)
-    return _settled(model), _settled(other)
+    @classmethod
+    def of(cls, model: Model, year: Outcome) -> Self:
+        series = {name: x[0].cpu().numpy() for name, x in year_series(model, year).items()}
+        return cls(_flows(model, year).cpu().numpy(), series)
 
 
 @torch.no_grad()
-def _settled(model: Model) -> Settled:
+def with_and_without(model: Model) -> tuple[Outcome, Outcome]:
+    """The last years under today's funding."""
     model, policy = Baseline.of(model.central())
-    *_, last = simulate(RelaxedSimulator(model), policy)
-    series = {name: x[0].cpu().numpy() for name, x in year_series(model, last).items()}
-    return Settled(_flows(model, last).cpu().numpy(), series)
+    start = RelaxedSimulator(model).reset(1)
+    return last_year(model, policy, start), last_year(model.without_changes(), policy, start)
 
 
 def _flows(model: Model, year: Outcome) -> torch.Tensor:

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchedu.economics.census import by_school
+from torchedu.economics.attribution import welfare_change_by_school
+from torchedu.economics.census import FEWEST_PUPILS, by_school
 from torchedu.economics.metrics import METRICS, Year
 from torchedu.economics.outcome import Outcome, Schools
 from torchedu.economics.welfare import split_by_income
@@ -21,7 +22,7 @@ from torchedu.simulation import memory
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import Policy, RelaxedSimulator, for_policy, simulate
 from torchedu.simulation.state import State
-from torchedu.support.batching import take_rows
+from torchedu.support.batching import map_tensors, take_rows
 
 GROUPS = {"score_poor": "Poor pupils", "score_others": "Other pupils", "score": "All pupils"}
 ROUNDING = 1e-4  # of the total; a smaller change in cost is none
@@ -47,8 +48,18 @@ class Effects(NamedTuple):
     changes: dict[str, Effect]  # in the last year; see `changes_between`
     collisions: int  # years
     gain: float  # in the discounted return, over today's funding even if another policy was named
-    path: list[Schools]
+    outcomes: list[Outcome]
     new_money: float  # in the last year, likewise
+    of_changes: Arrays  # the part of `changes` that new zones and seats bring under the baseline's policy
+
+    @property
+    def path(self) -> list[Schools]:
+        return [year.schools for year in self.outcomes]
+
+    @property
+    def in_use(self) -> np.ndarray:
+        """[K] whether each place has pupils in the long run."""
+        return self.long_run["pupils"] >= FEWEST_PUPILS
 
     def series(self) -> Arrays:
         """The years as one episode [1, T, K], under the names that `evaluate` gives its series."""
@@ -74,7 +85,8 @@ class Effects(NamedTuple):
 class Comparison:
     """Measures policies against another, by default the `Baseline`.
 
-    `model` is anchored, and in float64.
+    `model` is anchored, and in float64. Effects are against `baseline`, which has today's zones and seats.
+    Gains are the money's alone, so they are over `as_today`, which has any new ones.
     """
 
     @torch.no_grad()
@@ -84,16 +96,43 @@ class Comparison:
             raise InputError(
                 "This needs an anchored region: run `torchedu calibrate` on one that gives its enrollment."
             )
-        self._baseline_model, self._against = Baseline.of(model) if against is None else (model, against)
-        self.start = RelaxedSimulator(model.central()).reset(1)
-        self.baseline = list(simulate(RelaxedSimulator(self._baseline_model), self._against, self.start))
-        self.as_today = self.baseline
-        if against is not None:
-            usual, policy = Baseline.of(model)
-            self.as_today = list(simulate(RelaxedSimulator(usual), policy, self.start))
+        usual, todays_policy = Baseline.of(model)
+        changed, self._against = (usual, todays_policy) if against is None else (model, against)
+        self._baseline_model, self.start = (
+            changed.without_changes(),
+            RelaxedSimulator(model.central()).reset(1),
+        )
+        self.as_today = self._years(usual, todays_policy)
+        years = self.as_today if against is None else self._years(changed, against)
+        is_same = self._baseline_model is changed
+        self.baseline = years if is_same else self._years(self._baseline_model, self._against)
+        self.unmoved = years[-1].schools  # with any new zones and seats, under the baseline's policy
+        self._of_changes = {
+            name: x[0] for name, x in _arrays(changes_between(model, self.baseline[-1], years[-1])).items()
+        }
         self._held = last_year(self._baseline_model.held_in_place(), self._against, self.start)
         self._corners = _corners(len(scenario.uncertainty))
         self._at_corners = self._baselines_at(self._corners) if scenario.uncertainty else []
+
+    def _years(self, model: Model, policy: Policy) -> list[Outcome]:
+        return list(simulate(RelaxedSimulator(model), policy, self.start))
+
+    def keeps_todays_rule(self, effects: Effects) -> bool:
+        pairs = zip(effects.path, self.as_today, strict=True)
+        return all(torch.allclose(own.funding, usual.schools.funding, 1e-7) for own, usual in pairs)
+
+    def gain_by_school(self, effects: Effects) -> np.ndarray:
+        """[K] each school's part of the discounted gain in welfare."""
+        model, (first, *_) = self.model, effects.outcomes
+        before, after = (
+            map_tensors(lambda *each: torch.cat(each), *(year.schools for year in years))
+            for years in (self.as_today, effects.outcomes)
+        )
+        stacked = first._replace(
+            schools=after, welfare=torch.cat([year.welfare for year in effects.outcomes])
+        )
+        parts = welfare_change_by_school(model.parameters, model.economics, before, stacked)
+        return model.scenario.government.discount ** np.arange(len(parts)) @ parts.detach().cpu().numpy()
 
     def _baselines_at(self, corners: np.ndarray) -> list[tuple[State, Outcome]]:
         rows = memory.rows_within(4e7, memory.gradient_bytes(self.model, 1), len(corners))
@@ -131,8 +170,9 @@ class Comparison:
                     },
                     sum(bool(year.rules_conflict) for year in years),
                     float(sum(discount**year * gain for year, gain in enumerate(gains))),
-                    [year.schools for year in years],
+                    years,
                     (cost - usual) * (abs(cost - usual) > ROUNDING * usual),
+                    self._of_changes,
                 )
             )
         return found
@@ -258,8 +298,9 @@ def _levels(model: Model, outcome: Outcome) -> Arrays:
     assert schools.need is not None
     levels = {
         "groups": group_scores(Year(model.parameters, outcome)),
-        "score": lowest + span * schools.quality,
+        "score": lowest + span * model.parameters.on_scale(schools.quality),
         "pupils": schools.enrollment,
+        "scored": model.parameters.scored(schools.enrollment),
         "need": schools.need,
         "funding": schools.funding,
         "allocation": schools.allocation,

@@ -15,6 +15,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from torchedu.economics.census import FEWEST_PUPILS
 from torchedu.errors import DataWarning, InputError
 from torchedu.formulas.evaluator import evaluate
 from torchedu.formulas.parsed import PAYS, REQUIRES
@@ -54,7 +55,7 @@ def phases(scenario: Scenario) -> np.ndarray:
 def group_weights(effects: Effects) -> np.ndarray:
     """[3, K] the pupils of each of GROUPS in the long run."""
     late = effects.long_run
-    return np.array([late["pupils"] * share for share in (late["need"], 1 - late["need"], 1)])
+    return np.array([late["scored"] * share for share in (late["need"], 1 - late["need"], 1)])
 
 
 class SliderSetting(NamedTuple):
@@ -88,10 +89,13 @@ class Surrogate:
     years: list[int]  # the T that it pays: all if the formula reads last year's payment, and else a few
     live: Arrays  # [T, K] the pupils, need and tax base that the planned formula saw
     pupils: np.ndarray  # [T, K]
-    origin: np.ndarray  # [K] the baseline's payment for a pupil in the last year
+    origin: (
+        np.ndarray
+    )  # [K] the baseline's payment for a pupil in the last year, with any new zones and seats
     paying: Jacobian
     forcing: Forcing | None
     exact: Arrays  # [K] the plan's own effects
+    fixed: Arrays  # the part of those, and of the groups', that is due to new zones and seats
     planned: Projection | None = None
     budgets: tuple[float, float] | None = None  # the ends of the budget's slider
     errors: dict[str, float] = field(default_factory=dict)
@@ -132,7 +136,8 @@ class Surrogate:
         weights = group_weights(plan)
         weights /= weights.sum(1, keepdims=True).clip(1e-30)
         moving = plan.changes["groups"].central - weights @ self.exact["quality"]
-        return weights @ self.effects(projection)["quality"] + self._reach(projection) * moving
+        fixed, reach = self.fixed["groups"] - weights @ self.fixed["quality"], self._reach(projection)
+        return weights @ self.effects(projection)["quality"] + fixed + reach * (moving - fixed)
 
     def _reach(self, projection: Projection) -> float:
         """How far its changes go in the plan's direction: 0 at the baseline, and 1 at the plan."""
@@ -142,10 +147,10 @@ class Surrogate:
         return np.average(change * planned, weights=self.pupils[-1]) / size if size > 1e-9 else 1
 
     def _change(self, projection: Projection) -> np.ndarray:
-        return projection.payments[-1] / self.pupils[-1] - self.origin
+        return (projection.payments[-1] / self.pupils[-1] - self.origin) * (self.pupils[-1] >= FEWEST_PUPILS)
 
     def _effect(self, name: str, projection: Projection) -> np.ndarray:
-        effect = self.paying.effect(name, self._change(projection))
+        effect = self.fixed[name] + self.paying.effect(name, self._change(projection))
         if self.forcing is None or self.planned is None:
             return effect
         more_aid = projection.payments[-1] - self.planned.payments[-1]
@@ -168,10 +173,15 @@ def fit_surrogate(comparison: Comparison, policy: FormulaPolicy, effects: Effect
     live.pop("last", None)
     late, before, is_aid = effects.long_run, effects.baseline[-1], model.scenario.is_aid_region
     pupils = np.array([year["pupils"] for year in effects.years])
-    origin = before["funding"] / (late if is_aid else before)["pupils"]
+    unmoved = comparison.unmoved
+    origin = (
+        before["funding"] / late["pupils"]
+        if is_aid
+        else (unmoved.funding / unmoved.enrollment)[0].cpu().numpy()
+    )
     # Where aid replaces a levy, only a part of it reaches the schools.
     bend = before["spending"] / before["pupils"] / max(float(model.pass_through) if is_aid else 1, 1e-6)
-    shown = shown_effects(model.scenario)
+    bend, shown = np.where(bend > 0, bend, 1), shown_effects(model.scenario)  # an empty school has no money
     names = [*shown, "tax_base"] if model.scenario.has_tax_rates else shown
     bends = {name: bend for name in names if name == "quality" or not is_aid}
     unforced = Nudged(comparison, effects, PAYMENT, np.zeros_like(pupils))
@@ -184,6 +194,7 @@ def fit_surrogate(comparison: Comparison, policy: FormulaPolicy, effects: Effect
         unforced.slopes(names, bends, late["per_pupil"] - origin),
         _forcing(comparison, effects, unforced.last_levies()) if policy.requires_levy else None,
         {name: effects.changes[name].central for name in shown},
+        {name: effects.of_changes[name] for name in (*shown, "groups")},
     )
     # Warnings about a slider's ends do not concern the plan.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
@@ -240,7 +251,8 @@ def _measure_errors(comparison: Comparison, surrogate: Surrogate, effects: Effec
             missed = np.abs(surrogate.groups(projection, effects) - full["groups"]).max()
             surrogate.group_error = max(surrogate.group_error, float(missed))
         for name, exact in surrogate.exact.items() if full else ():
-            size = max(weights @ full[name] ** 2, _SMALLEST_EFFECT**2 * weights @ exact**2, 1e-18)
+            own, planned = (weights @ (x - surrogate.fixed[name]) ** 2 for x in (full[name], exact))
+            size = max(own, _SMALLEST_EFFECT**2 * planned, 1e-18)
             surrogate.errors[name] = max(
                 surrogate.errors[name], float(np.sqrt(weights @ (guess[name] - full[name]) ** 2 / size))
             )

@@ -29,7 +29,7 @@ class TradeOff(NamedTuple):
 @torch.no_grad()
 def trade_off(model: Model, formula: Formula, baseline: Arrays) -> TradeOff:
     """`formula` with each of `NEED_WEIGHTS`, at the central parameters, against `baseline`."""
-    policy = FormulaPolicy(formula, model)
+    policy, p = FormulaPolicy(formula, model), model.parameters
     simulator = RelaxedSimulator(model.central())
     weights, terms = np.array(NEED_WEIGHTS), policy.terms.repeat(len(NEED_WEIGHTS), 1)
     terms[:, policy.parameter_names.index(NEED_WEIGHT)] = terms.new_tensor(weights)
@@ -39,12 +39,11 @@ def trade_off(model: Model, formula: Formula, baseline: Arrays) -> TradeOff:
     for part in terms.split(memory.rows_within(4e7, memory.gradient_bytes(model, 1), len(terms))):
         policy.terms, welfare = nn.Parameter(part), []
         for year in simulate(simulator, policy, simulator.reset(len(part))):
+            quality, pupils = year.schools.quality, p.scored(year.schools.enrollment)
             welfare.append(
-                torch.stack(
-                    [atkinson(year.schools.quality, year.schools.enrollment, a) for a in aversions], 1
-                )
+                torch.stack([atkinson(quality, pupils, a, p.straight_below) for a in aversions], 1)
             )
-        scores.append(group_scores(Year(model.parameters, year)))
+        scores.append(group_scores(Year(p, year)))
         returns.append(torch.stack(welfare, 2).cpu().numpy() @ discounts)
     by_aversion = np.concatenate(returns).T
     best = {aversion: _peak(weights, values) for aversion, values in zip(aversions, by_aversion, strict=True)}

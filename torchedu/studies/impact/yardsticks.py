@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchedu.economics.funding import fit_within
-from torchedu.policies.planning.free_plan import free_payments, scheduled
+from torchedu.policies.planning.free_plan import free_payments, free_schools, scheduled
 from torchedu.studies.impact.effects import ROUNDING, Comparison, Effects
 
 SAME_SUM, SAME_PERCENT = "The same sum for each pupil", "The same percent for all"
@@ -30,13 +30,16 @@ def yardsticks(comparison: Comparison, plan: Effects, others: Iterable[Effects] 
     weights = {SAME_SUM: pupils, SAME_PERCENT: before}
     if model.scenario.region.tells_poor_from_rich:
         weights[BY_NEED] = pupils * (torch.where(is_cut, 1 - need, need) if has_change else 1 + need)
-    payments = {name: _shared_out(before * has_change, cost, x) for name, x in weights.items()}
+    is_free = free_schools(model, pupils)
+    kept = before if has_change else before * ~is_free
+    payments = {name: _shared_out(kept, cost, x * is_free) for name, x in weights.items()}
     least = most = None
     if model.scenario.is_aid_region:  # left wholly free, it would strip rich districts, which no law could do
         least = torch.where(is_cut, 1e-9 * before, torch.minimum(before, paid))
         most = torch.where(is_cut, torch.maximum(before, paid), cost)
     payments[FREE_PLAN] = free_payments(model, plan.path, least, most)
-    policy = scheduled(model, torch.stack(list(payments.values())), pupils)
+    planned_for = [*[pupils] * len(weights), torch.cat([schools.enrollment for schools in plan.path])]
+    policy = scheduled(model, torch.stack(list(payments.values())), torch.stack(planned_for))
     found = dict(zip(payments, comparison.central_effects(policy, len(payments)), strict=True))
     # The free plan looks a year at a time, and can fall short where scores near the top of their scale.
     alike = (each for each in (plan, *others) if _costs_the_same(each, cost))
