@@ -95,7 +95,7 @@ def write_towns(folder, **columns):
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.texts, self.links = set(), [], []
+        self.tags, self.texts, self.shown, self.links = set(), [], [], []
         self.feed(path.read_text())
 
     def handle_starttag(self, tag, attributes):
@@ -104,6 +104,7 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.texts.append(data)
+        self.shown += [data] * (self.lasttag not in ("script", "style", "pre"))
 
 
 def build(overrides=None, preset="paper", dtype=torch.float32):

@@ -21,6 +21,7 @@ from torchedu.scenario.readers.region import COLUMNS
 from torchedu.support.fields import validate
 from torchedu.support.files import write_atomically
 from torchedu.tables.extraction import read_table
+from torchedu.tables.grades import usual_stay
 from torchedu.tables.proposal import Proposal, propose
 from torchedu.tables.roles import PERCENT, ROLES, Candidate
 from torchedu.tables.text import FileOptions
@@ -179,6 +180,12 @@ def _scenario_for(
     if {"latitude", "longitude"} <= proposal.columns.keys() and not (flows or has_aid):
         say("If pupils may attend schools outside their zones, take the # off the lines under [choice].")
         lines += _CHOICE
+    if not has_aid and (stay := usual_stay(proposal.tables[0])):
+        say(f"{'school_years':>18}  <-  {stay.source}: {stay.years} at most schools")
+        lines += ["", "[population]", f"school_years = {stay.years}  # the grades of most schools"]
+    elif flows:
+        say("No column gives the grades, so pupils stay six years. If not, set population.school_years.")
+        lines += ["", "[population]", "school_years = 6  # CHECK: the number of grades at a school"]
     starter = _starter((_STATE if has_aid else _DISTRICT)[0]).decode()
     return "\n".join(lines) + "\n\n" + starter[starter.index("[households]") :]
 
