@@ -110,7 +110,7 @@ def test_the_starter_holds_still_and_stores_what_it_found(anchored, tmp_path):
     torchedu.save_scenario(anchored, tmp_path / "s.toml")
     assert (
         load_scenario(tmp_path / "s.toml") == anchored
-        and "format_version = 5" in (tmp_path / "s.toml").read_text()
+        and "format_version = 6" in (tmp_path / "s.toml").read_text()
     )
 
 
