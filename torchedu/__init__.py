@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchedu.cli.options import parse_overrides, with_budget
     from torchedu.economics.attendance import Applications, default_attendance
     from torchedu.economics.blocks import Blocks
+    from torchedu.economics.instruments import Effects, Instrument
     from torchedu.economics.parameters import Parameters
     from torchedu.economics.production import SchoolYear, default_production
     from torchedu.economics.tastes import Tastes, default_tastes
@@ -65,6 +66,7 @@ _NAMES_BY_MODULE = {
     "cli.options": "parse_overrides with_budget",
     "economics.attendance": "Applications default_attendance",
     "economics.blocks": "Blocks",
+    "economics.instruments": "Effects Instrument",
     "economics.parameters": "Parameters",
     "economics.production": "SchoolYear default_production",
     "economics.tastes": "Tastes default_tastes",

@@ -13,6 +13,7 @@ from torchedu.economics.outcome import Outcome
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.welfare import access_by_quartile, split_by_income
 from torchedu.scenario.schema import Scenario
+from torchedu.support.batching import named_tensors
 
 
 class Year:
@@ -186,6 +187,12 @@ def measure(p: Parameters, outcome: Outcome) -> dict[str, Tensor]:
     return found | {key: x.where(has_pupils, nan) for key, x in found.items() if METRICS[key].about_pupils}
 
 
+def instruments_by_school(outcome: Outcome) -> dict[str, Tensor]:
+    """The parts [B, K] of the instruments' states, under names such as "teachers.strength"."""
+    parts = named_tensors(outcome.instruments)
+    return {name: x for name, x in parts.items() if x.shape == outcome.schools.quality.shape}
+
+
 def series(p: Parameters, outcome: Outcome) -> dict[str, Tensor]:
     """What reports draw: tensors [B, K], but [B, M] for the communities' and [B, 4] for `quartile_access`."""
     year, schools = Year(p, outcome), outcome.schools
@@ -205,6 +212,7 @@ def series(p: Parameters, outcome: Outcome) -> dict[str, Tensor]:
         "quartile_access": year.quartile_access,
         **({} if schools.need is None else {"need": schools.need}),
     }
+    drawn |= instruments_by_school(outcome)
     if taxes := schools.taxes:
         drawn |= {"spending": taxes.spending, "levy": taxes.levy}
         if p.scenario.government.tax_relief is not None:

@@ -86,3 +86,5 @@ class Outcome(NamedTuple):
     drawn: dict[str, Tensor]  # the parameters that this episode drew for itself
     pupils: Pupils
     attendance: Attendance | None
+    instruments: dict[str, dict[str, Tensor]] | None = None  # each one's state at the end of the year
+    instrument_cost: Tensor | None = None  # [B] of all together

@@ -18,7 +18,7 @@ from torchedu.scenario.schema import UNCERTAIN_KEYS, Scenario
 from torchedu.scenario.school_choice import for_each_school, timetable, todays_shares, travel_costs
 from torchedu.scenario.today import describe_today
 from torchedu.scenario.trends import trend_factors
-from torchedu.support.batching import map_tensors
+from torchedu.support.batching import map_tensors, named_tensors
 
 
 class AidAccounts(NamedTuple):
@@ -128,6 +128,7 @@ class Parameters(NamedTuple):
     off_the_top: OffTheTop | None = None
     exempt: Tensor | None = None  # [K] bool, if any school is
     straight_below: float | None = None  # welfare follows its tangent under this quality, which has no floor
+    instruments: dict[str, dict[str, Tensor]] = {}  # noqa: RUF012  # each one's parameters, by name
 
     @classmethod
     def from_scenario(cls, scenario: Scenario, device: torch.device) -> Self:
@@ -169,24 +170,34 @@ class Parameters(NamedTuple):
         return pupils if self.exempt is None else pupils * ~self.exempt
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
-        return self._replace(**values) if values else self
+        """By their names here, or for an instrument's by its scenario key."""
+        if not values:
+            return self
+        own = {
+            name: {key: values.get(f"instruments.{name}.{key}", x) for key, x in each.items()}
+            for name, each in self.instruments.items()
+        }
+        others: dict[str, Any] = {key: x for key, x in values.items() if "." not in key}
+        return self._replace(instruments=others.pop("instruments", own), **others)
+
+    def by_row(self) -> dict[str, Tensor]:
+        """Those that may have a row for each region, under the names that `with_values` takes."""
+        own = named_tensors(self.instruments, ".instruments")
+        return {name: x for name in ROW_FIELDS if (x := getattr(self, name)) is not None} | own
 
     def to(self, target: torch.dtype | torch.device) -> Self:
         def moved(x: Tensor) -> Tensor:
             return x.to(target) if isinstance(target, torch.device) or x.is_floating_point() else x
 
         held = {name: x for name, x in self._asdict().items() if isinstance(x, Tensor) or name in _GROUPS}
-        return self.with_values(
-            map_tensors(moved, held | {"choice": self.choice, "off_the_top": self.off_the_top})
-        )
+        return self.with_values(map_tensors(moved, held | {name: getattr(self, name) for name in _NESTED}))
 
     def detach(self) -> Self:
-        return self.with_values(map_tensors(Tensor.detach, {key: getattr(self, key) for key in ROW_FIELDS}))
+        return self.with_values(map_tensors(Tensor.detach, self.by_row()))
 
     def rows(self, index: Tensor) -> Self:
         """The parameters of some of the regions."""
-        varying = {name: x for name in ROW_FIELDS if (x := getattr(self, name)) is not None and len(x) > 1}
-        return self.with_values({name: x[index] for name, x in varying.items()})
+        return self.with_values({name: x[index] for name, x in self.by_row().items() if len(x) > 1})
 
     def rolls_in(self, year: Tensor) -> Tensor | None:
         """The trend's factors [B, K] in `year` [B]; None without a trend."""
@@ -204,6 +215,7 @@ class Parameters(NamedTuple):
 
 
 _STRAIGHT_BELOW = 0.1
+_NESTED = "choice", "off_the_top", "instruments"
 _CHICAGOS_ADVANTAGE = 1.5  # of the zone's school in log odds, as fitted to that city's high schools
 SCALARS = {key.split(".")[1]: key for key in UNCERTAIN_KEYS}
 _BY_PLACE = "amenity", "amenity_gradient", "capacity", "initial_quality", "initial_funding", "need"
@@ -213,6 +225,11 @@ _GROUPS: dict[str, Any] = {"accounts": AidAccounts, "zoneless": Zoneless}
 for _group, _kind in _GROUPS.items():  # released blocks read these as `p.name`
     for _name in _kind._fields:
         setattr(Parameters, _name, property(attrgetter(f"{_group}.{_name}")))
+
+
+def parameter_name(key: str) -> str:
+    """What `with_values` calls the number of a scenario's `key`."""
+    return key if key.startswith("instruments.") else key.split(".")[1]
 
 
 def _places(scenario: Scenario) -> dict[str, Any]:

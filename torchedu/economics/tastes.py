@@ -22,6 +22,11 @@ class Tastes(NamedTuple):
     in_migrant: Tensor
     price_sensitivity: Tensor
 
+    @staticmethod
+    def shapes(p: Parameters, rows: int) -> tuple[tuple[int, ...], ...]:
+        m, z, y = len(p.district), len(p.education), len(p.income)
+        return (rows, m, z, y), (rows, m, y), (rows, y)
+
 
 def default_tastes(p: Parameters, quality: Tensor) -> Tastes:
     """The paper's tastes: u = alpha (1 + xi z) r + eta (Q + gamma x).

@@ -12,7 +12,7 @@ from torchedu.envs.dynamics import Dynamics, task_dynamics
 from torchedu.envs.episodes import Episodes
 from torchedu.errors import InputError, suggestion
 from torchedu.scenario.loading import ScenarioSource
-from torchedu.simulation.actions import summing_to_one
+from torchedu.simulation.actions import summing_to_one, with_money
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observation_shapes
 from torchedu.simulation.simulators import SampledSimulator
@@ -39,9 +39,9 @@ class Regions:
         self.render_mode, self.scale = render_mode, scale
         shape = observation_shapes(self.model)["observation"]
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, shape)
-        self.action_space = gymnasium.spaces.Box(
-            0.0 if episodes.action == "shares" else -1.0, 1.0, (self.model.num_schools,)
-        )
+        ends = [0 if episodes.action == "shares" else -1] + [-1] * len(self.model.instrument_names)
+        lowest = np.repeat(ends, self.model.num_schools).astype(np.float32)
+        self.action_space = gymnasium.spaces.Box(lowest, np.ones_like(lowest))
 
     @torch.inference_mode()
     def reset(self, seed: int | None = None, mask: np.ndarray | None = None) -> np.ndarray:
@@ -55,7 +55,7 @@ class Regions:
         """Observations, rewards, and each row's year. The rows of `restarts` start anew instead."""
         actions, episodes, last_years = np.asarray(actions, dtype=np.float32), self.episodes, self.years()
         if episodes.action == "shares":
-            actions = summing_to_one(actions)
+            actions = with_money(summing_to_one, actions, self.model.num_schools, self.model.instrument_names)
         if restarts is None:
             reward = episodes.step(self._tensor(actions)).numpy(force=True)
         else:

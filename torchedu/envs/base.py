@@ -19,6 +19,7 @@ from torchedu.envs.episodes import Episodes, Progress
 from torchedu.envs.specs import Box, Simplex
 from torchedu.errors import InputError
 from torchedu.scenario.schema import Scenario
+from torchedu.simulation.actions import by_key
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observation_shapes
 from torchedu.support.batching import map_tensors, named_tensors, with_tensors
@@ -44,7 +45,8 @@ class BatchedEnv(EnvBase):
         super().__init__(device=episodes.simulator.model.device, batch_size=[episodes.rows])
         self._episodes, self._action_generator = episodes, SendableGenerator()
         self._make_specs()
-        self.full_action_spec["action"].generator = self._action_generator
+        for spec in self.full_action_spec.values(include_nested=True, leaves_only=True):
+            spec.generator = self._action_generator
         self._seed_actions()
 
     @property
@@ -83,7 +85,10 @@ class BatchedEnv(EnvBase):
             device=self.device,
         )
         kind, lowest = (Simplex, 0) if self._episodes.action == "shares" else (Box, -1)
-        self.action_spec = kind(lowest, 1, (*batch, self.model.num_schools), **place)
+        each = (*batch, self.model.num_schools)
+        actions: dict[Any, Box] = {"action": kind(lowest, 1, each, **place)}
+        actions |= {("instruments", name): Box(-1, 1, each, **place) for name in self.model.instrument_names}
+        self.full_action_spec = Composite(actions, shape=batch, device=self.device)
         self.reward_spec = Unbounded((*batch, 1), **place)
         flag = Categorical(2, (*batch, 1), dtype=torch.bool, device=self.device)
         self.full_done_spec = Composite(done=flag, terminated=flag.clone(), shape=batch, device=self.device)
@@ -104,7 +109,9 @@ class BatchedEnv(EnvBase):
         return self._output()
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
-        reward = self._episodes.step(tensordict.get("action"), _row_mask(tensordict, "_step"))
+        given = tensordict.get("instruments", None)
+        instruments = dict(given.items()) if isinstance(given, TensorDictBase) else given
+        reward = self._episodes.step(tensordict.get("action"), _row_mask(tensordict, "_step"), instruments)
         return self._output(reward=reward[:, None])
 
     def _output(self, **extra: Tensor) -> TensorDictBase:
@@ -147,6 +154,13 @@ class BatchedEnv(EnvBase):
         tensors = saved["state"] if version else _named(saved["state"], wanted)
         shapes = [{name: x.shape for name, x in part.items()} for part in (wanted, tensors)]
         sizes = len(saved["next_episode"]), saved.get("group_size", 1)
+        theirs, ours = (
+            {key.split(".")[1] for key in each if key.startswith("instruments.")} for each in shapes[::-1]
+        )
+        if theirs != ours:
+            raise InputError(
+                f"This state_dict has the instruments {sorted(theirs)}, and the env has {sorted(ours)}."
+            )
         if shapes[0] != shapes[1] or sizes != (self._episodes.rows, self._episodes.group_size):
             raise InputError("This state_dict is of an env with another scenario, num_envs or group_size.")
         self._set_seed(int(saved["seed"]))
@@ -201,18 +215,20 @@ def rollout_of_any_policy(
 ) -> Any:
     """TorchRL's `rollout` of one of our envs, which may be under transforms."""
     base = innermost(env)
-    if getattr(policy, "gives_shares", False) and base._episodes.action != "shares":
-        options["trust_policy"], policy = True, _setting_action(policy, base.as_action)
+    if getattr(policy, "gives_shares", False) and (
+        base._episodes.action != "shares" or base.model.instrument_names
+    ):
+        options["trust_policy"], policy = True, _setting_action(policy, base.as_action, base.model)
     elif not (policy is None or isinstance(policy, TensorDictModuleBase) or takes_named_tensors(policy)):
-        options["trust_policy"], policy = True, _in_any_form(policy, base._episodes.action)
+        options["trust_policy"], policy = True, _in_any_form(policy, base._episodes.action, base.model)
     years = EnvBase.rollout(env, max_steps, policy, *arguments, **options)
     base._episodes.simulator.check()
     return years
 
 
-def _in_any_form(policy: Any, kind: str) -> Any:
+def _in_any_form(policy: Any, kind: str, model: Model) -> Any:
     """Gives `policy` the tensordict itself, or else what `Caller` finds that it wants."""
-    caller, form = Caller(policy, kind), []
+    caller, form = Caller(policy, kind, model.instrument_names), []
 
     def first_call(tensordict: TensorDictBase) -> Any:
         try:
@@ -223,14 +239,16 @@ def _in_any_form(policy: Any, kind: str) -> Any:
             result = form[0](tensordict)
         return result
 
-    return _setting_action(lambda data: (form[0] if form else first_call)(data), lambda action: action)
+    return _setting_action(lambda data: (form[0] if form else first_call)(data), lambda action: action, model)
 
 
-def _setting_action(policy: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+def _setting_action(policy: Any, convert: Callable[[Tensor], Tensor], model: Model) -> Any:
     def act(tensordict: TensorDictBase) -> TensorDictBase:
         result = policy(tensordict)
         if isinstance(result, np.ndarray):
             result = torch.tensor(result, device=tensordict.device)
-        return tensordict.set("action", convert(result)) if isinstance(result, Tensor) else result
+        if not isinstance(result, Tensor):
+            return result
+        return tensordict.update(by_key(convert(result), model.num_schools, model.instrument_names))
 
     return act

@@ -2,14 +2,15 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torchedu.errors import DataWarning, InputError
-from torchedu.simulation.actions import summing_to_one
+from torchedu.simulation.actions import by_instrument, summing_to_one, with_money
 
 
 def takes_named_tensors(policy: Any) -> bool:
@@ -28,12 +29,12 @@ def _parameter_names(policy: Any) -> list[str]:
 
 
 class Caller:
-    """Gives the action [B, K] of `source`, which is of the kind `action`, for an observation."""
+    """Gives the action [B, K] of `source`, of the kind `action`, and any of `instruments` after it."""
 
     MISFITS = (AttributeError, TypeError, LookupError, ValueError, RuntimeError)  # of a wrong form
 
-    def __init__(self, source: Any, action: str) -> None:
-        self.source, self._action = source, action
+    def __init__(self, source: Any, action: str, instruments: Sequence[str] = ()) -> None:
+        self.source, self._action, self._instruments = source, action, instruments
         self._convention: Callable[[dict[str, Tensor]], Tensor] | None = None
         self._carried: Any = None
         self._expected_year: Tensor | None = None
@@ -55,9 +56,11 @@ class Caller:
         for convention in conventions:
             try:
                 action = _as_tensor(convention(dict(observation)), schools)
-                if action.shape[:1] + action.shape[-1:] != schools.shape:
+                money, _ = by_instrument(action, schools.shape[1], self._instruments)
+                if money.shape[:1] + money.shape[-1:] != schools.shape:
+                    more = "".join(f", and as much again for the instrument '{x}'" for x in self._instruments)
                     raise InputError(
-                        f"An action should be a tensor {[*schools.shape]} (got {[*action.shape]})."
+                        f"An action should be a tensor {[*schools.shape]}{more} (got {[*action.shape]})."
                     )
             except self.MISFITS as failure:
                 failures.append(failure)
@@ -98,9 +101,11 @@ class Caller:
             episode_start=starts.numpy(force=True),
             deterministic=True,
         )
-        if self._action == "shares" and self.source.action_space.low.min() < 0:
+        if self._action == "shares" and self.source.action_space.low[0] < 0:
             raise InputError("This Stable-Baselines3 model acts in a box. Give action='box'.")
-        return summing_to_one(action) if self._action == "shares" else action
+        if self._action != "shares":
+            return action
+        return with_money(summing_to_one, action, observation["quality"].shape[1], self._instruments)
 
     def _on_dict(self, observation: dict[str, Tensor]) -> Tensor:
         action = self.source(observation)
@@ -136,7 +141,13 @@ class Caller:
         if action is None:
             raise InputError("The policy sets no 'action'. If a transform renames it, pass env=.")
         self._carried, self._expected_year = result.exclude("next").update(result.get("next", {})), year + 1
-        return action
+        others = dict(result.get("instruments", {}).items())
+        if unknown := sorted(others.keys() - set(self._instruments)):
+            raise InputError(
+                f"The policy plays the instrument '{unknown[0]}', which this model does not have."
+            )
+        zero = torch.zeros_like(action)
+        return torch.cat([action, *(others.get(x, zero) for x in self._instruments)], 1) if others else action
 
 
 def _was_normalised(model: Any) -> bool:

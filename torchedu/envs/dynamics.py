@@ -1,6 +1,7 @@
 """A problem's `reset` and `step`, with no hidden state. Every env is a shell on this."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +11,14 @@ from torchedu.economics.attribution import welfare_change_by_school
 from torchedu.economics.metrics import METRICS
 from torchedu.economics.outcome import Outcome
 from torchedu.economics.parameters import Parameters
-from torchedu.simulation.actions import box_to_shares, payments_as_shares, require_known, shares_to_box
+from torchedu.simulation.actions import (
+    box_to_shares,
+    payments_as_shares,
+    require_known,
+    shares_to_box,
+    with_money,
+)
+from torchedu.simulation.checks import instrument_actions
 from torchedu.simulation.model import Model, year_metrics
 from torchedu.simulation.observation import observe
 from torchedu.simulation.simulators import Simulator, task_simulator
@@ -74,20 +82,25 @@ class Dynamics:
         pupils, p = self._pupils(state)
         if shares.ndim == 3:
             shares = payments_as_shares(shares, p.budget_in(state.year), self.action)
-        return shares_to_box(shares, pupils, p, self.action)
+        to_box = partial(shares_to_box, pupils=pupils, p=p, kind=self.action)
+        return with_money(to_box, shares, self.model.num_schools, self.model.instrument_names)
 
-    def step(self, state: State, action: Tensor, mask: Tensor | None = None) -> Played:
+    def step(
+        self, state: State, action: Tensor, mask: Tensor | None = None, instruments: Any = None
+    ) -> Played:
         """A row outside `mask` [B] stands still, and gets no reward or figures."""
-        return self.simulator.replayed(self._whole_step, state, action, mask)
+        action, instruments = instrument_actions(self.model, action, instruments, len(state.year))
+        return self.simulator.replayed(self._whole_step, state, action, mask, instruments)
 
     @at_full_precision
-    def _whole_step(self, state: State, action: Tensor, mask: Tensor | None) -> Played:
+    def _whole_step(self, state: State, action: Tensor, mask: Tensor | None, instruments: Any) -> Played:
         """From the action to all that a learner is shown, so that one graph can replay it."""
         shares = self.as_shares(state, action)
         # Every row is simulated, so one that stands still gets a valid action, and its result is dropped.
         if mask is not None and getattr(shares, "shape", None) == state.schools.quality.shape:
             shares = torch.where(mask[:, None], shares, 1 / self.model.num_schools)
-        following, outcome = self.simulator.step(state, shares)
+        instruments = instruments if mask is None else zero_outside(mask, instruments)
+        following, outcome = self.simulator.step(state, shares, instruments)
         gained = self._gained(state, following, outcome)
         if mask is not None:
             following, gained = choose_rows(mask, following, state), zero_outside(mask, gained)

@@ -101,9 +101,9 @@ class Episodes:
             self.progress = now._replace(next_episode=torch.where(mask, numbers, now.next_episode))
         self.progress = self._restarted(self.progress, mask)
 
-    def step(self, action: Tensor, mask: Tensor | None = None) -> Tensor:
+    def step(self, action: Tensor, mask: Tensor | None = None, instruments: Any = None) -> Tensor:
         """The reward [B]. A row outside `mask`, or whose episode is over, stands still and gets none."""
-        self.progress, reward = self._stepped(action, mask)
+        self.progress, reward = self._stepped(action, mask, instruments)
         return reward
 
     def step_or_restart(self, action: Tensor, ended: Tensor) -> Tensor:
@@ -177,7 +177,9 @@ class Episodes:
         latest = numbers.where(mask, numbers.min()).view(self.groups, -1).amax(1)
         return torch.where(mask, latest[self._group_of_row()], numbers)
 
-    def _stepped(self, action: Tensor, mask: Tensor | None) -> tuple[Progress, Tensor]:
+    def _stepped(
+        self, action: Tensor, mask: Tensor | None, instruments: Any = None
+    ) -> tuple[Progress, Tensor]:
         now, state = self.progress, self._running_state()
         if is_in_backward_pass():
             raise InputError(
@@ -190,7 +192,7 @@ class Episodes:
                 message = "An episode that has ended was stepped. It stands still until it is reset."
                 warnings.warn(message, DataWarning, stacklevel=3)
             mask = running if mask is None else running & mask
-        played = self.dynamics.step(state, action, mask)
+        played = self.dynamics.step(state, action, mask, instruments)
         if self.action != "shares" and now.latest_year == 0 and reads_are_free(action):
             on_values(functools.partial(_warn_if_shares, self.action), action)
         self._watch.add_year(played.shares, played.outcome.reward)

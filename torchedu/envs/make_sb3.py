@@ -23,7 +23,8 @@ def make_sb3_env(
         **options: those of the Gymnasium env, such as `action`, `control_variate`, `metrics` and `blocks`.
 
     Returns:
-        The `VecEnv`, whose observation is [B, n] and whose action is [B, K].
+        The `VecEnv`, whose observation is [B, n] and whose action is [B, K], with K more for each
+        instrument.
 
     Raises:
         InputError: if Stable-Baselines3 is not installed, or `name` is unknown.

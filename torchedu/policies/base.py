@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -10,17 +11,17 @@ from torch import Tensor, nn
 from torchedu.envs.calling import Caller
 from torchedu.errors import InputError
 from torchedu.policies.features import TaskView
-from torchedu.simulation.actions import box_to_shares
+from torchedu.simulation.actions import box_to_shares, by_key, with_money
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import ALL_KEYS, Observation, observation_shapes
 from torchedu.tasks.definitions import Task
 
 
 class PolicyModule(nn.Module):
-    """A policy whose `act` maps an observation to budget shares [B, K].
+    """A policy whose `act` maps an observation to budget shares [B, K], and any instruments' actions.
 
-    Called with a mapping, it gives the shares. TorchRL's `rollout` and `Collector` pass the tensors one by
-    one.
+    Called with a mapping, it gives those. TorchRL's `rollout` and `Collector` pass the tensors one by one,
+    and get an instrument's action under its own key.
     """
 
     gives_shares = True  # which tells the `rollout` of a box env to convert them
@@ -28,12 +29,12 @@ class PolicyModule(nn.Module):
 
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.shapes = observation_shapes(model)
+        self.shapes, self.instrument_names = observation_shapes(model), model.instrument_names
 
     def act(self, observation: Observation) -> Tensor:
         raise NotImplementedError
 
-    def forward(self, *tensors: Any, **named: Any) -> Tensor:
+    def forward(self, *tensors: Any, **named: Any) -> Any:
         given = [*tensors, *named.values()]
         if len(given) == 1 and isinstance(given[0], Mapping):
             return self.act(given[0])
@@ -41,11 +42,19 @@ class PolicyModule(nn.Module):
         if any(
             key not in observation or observation[key].shape[-1] != shape[-1]
             for key, shape in self.shapes.items()
+            if key in ALL_KEYS
         ):
             raise InputError(
                 "This policy needs the env's own observations, with none removed, renamed or resized."
             )
-        return self.act(observation)
+        if not self.instrument_names:
+            return self.act(observation)
+        # The signature cannot name the instruments' states, so they are taken from the end of the vector.
+        widths = {key: shape[0] for key, shape in self.shapes.items() if key not in ALL_KEYS}
+        rest = self.shapes["observation"][0] - sum(widths.values())
+        parts = observation["observation"].split([rest, *widths.values()], -1)[1:]
+        action = self.act(observation | dict(zip(widths, parts, strict=True)))
+        return by_key(action, self.shapes["quality"][0], self.instrument_names)
 
     forward.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
         [inspect.Parameter(key, inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None) for key in ALL_KEYS]
@@ -77,13 +86,14 @@ class OwnPolicy(PolicyModule):
         self.source, self._action = source, action
         self._view = None if task is None else TaskView(task, model)
         self._region = model.parameters
-        self._caller = Caller(source, action)
+        self._caller = Caller(source, action, model.instrument_names)
 
     def act(self, observation: Observation) -> Tensor:
         pupils, action = observation["enrollment"].clone(), self.own_action(observation)
-        return (
-            action if self._action == "shares" else box_to_shares(action, pupils, self._region, self._action)
-        )
+        if self._action == "shares":
+            return action
+        to_shares = partial(box_to_shares, pupils=pupils, p=self._region, kind=self._action)
+        return with_money(to_shares, action, pupils.shape[1], self.instrument_names)
 
     def own_action(self, observation: Observation) -> Tensor:
         """As the policy gives it, whether that is shares or a point of a box."""

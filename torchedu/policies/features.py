@@ -7,13 +7,14 @@ from torch import Tensor, nn
 
 from torchedu.errors import InputError
 from torchedu.simulation.model import Model
-from torchedu.simulation.observation import Observation
+from torchedu.simulation.observation import Observation, instrument_shapes
 from torchedu.support.batching import reads_are_free
 from torchedu.support.deferred import constant
 from torchedu.tasks.definitions import Task
 from torchedu.tasks.features import FEATURES, raw_features, standardised
 
 _PRIOR_SPREAD = 1.0  # keeps a slope near zero until the money has varied
+_INSTRUMENT_GAIN = 2.0
 
 
 class Features(nn.Module):
@@ -28,6 +29,7 @@ class Features(nn.Module):
     fixed_columns = slice(0)  # those that never change within a region
     bound = math.inf  # of the tilts that a network gives, either way
     reach = math.inf  # of the tilts that are played, which is a task's box
+    instruments = 0  # how many a network plays, with one more output for each
     todays_aid: Tensor | None
 
     def __init__(self, model: Model) -> None:
@@ -43,11 +45,22 @@ class Features(nn.Module):
         return torch.cat([self.describe(observation), untilted.log().expand_as(pupils)[..., None]], -1)
 
     def shares(self, features: Tensor, tilts: Tensor) -> Tensor:
-        """The budget shares [..., K] in which each school gets the baseline's times exp(`tilts`)."""
+        """The budget shares [..., K] in which each school gets the baseline's times exp(`tilts`).
+
+        Any outputs for instruments that follow the K tilts become their actions.
+        """
+        if tilts.shape[-1] > (schools := features.shape[-2]):
+            money, others = tilts.tensor_split([schools], -1)
+            return torch.cat([self.shares(features, money), instrument_action(others)], -1)
         if self.reach < math.inf:
             middle = (tilts.amax(-1, keepdim=True) + tilts.amin(-1, keepdim=True)) / 2
             tilts = (tilts - middle).clamp(-self.reach, self.reach)
         return (features[..., -1] + tilts).softmax(-1)
+
+
+def instrument_action(output: Tensor) -> Tensor:
+    """From a learner's `output`, whose steps and noise are sized for the logarithm of funding."""
+    return (_INSTRUMENT_GAIN * output).tanh()
 
 
 def shares_of_todays_aid(model: Model) -> Tensor | None:
@@ -156,7 +169,30 @@ class TaskFeatures(Features):
         return self._view(observation)["schools"]
 
 
-class WithMemory(Features):
+class Extended(Features):
+    """Adds columns after those of `plain`."""
+
+    def __init__(self, model: Model, plain: Features, width: int) -> None:
+        super().__init__(model)
+        self.plain, self.kind, self.width, self.tilt_column = plain, plain.kind, width, plain.tilt_column
+        self.bound, self.reach, self.fixed_columns = plain.bound, plain.reach, plain.fixed_columns
+        self.instruments = plain.instruments
+
+
+class WithInstruments(Extended):
+    """Adds each part [B, K] of the instruments' states, whose scale is unknown and so is compressed."""
+
+    def __init__(self, model: Model, plain: Features) -> None:
+        keys = [key for key, shape in instrument_shapes(model).items() if shape == (model.num_schools,)]
+        super().__init__(model, plain, plain.width + len(keys))
+        self._keys, self.instruments = keys, len(model.instrument_names)
+
+    def describe(self, observation: Observation) -> Tensor:
+        own = [(5 * observation[key]).asinh()[..., None] for key in self._keys]
+        return torch.cat([self.plain.describe(observation), *own], -1)
+
+
+class WithMemory(Extended):
     """Adds each feature's mean over the episode so far, and its slope in the school's own money.
 
     Those are what a running regression knows. So a plain network can learn how each school answers money,
@@ -164,10 +200,8 @@ class WithMemory(Features):
     """
 
     def __init__(self, model: Model, plain: Features) -> None:
-        super().__init__(model)
-        self.plain, self._sums = plain, YearByYear()
-        self.kind, self.width, self.tilt_column = plain.kind, 3 * plain.width, plain.tilt_column
-        self.bound, self.reach, self.fixed_columns = plain.bound, plain.reach, plain.fixed_columns
+        super().__init__(model, plain, 3 * plain.width)
+        self._sums = YearByYear()
 
     def describe(self, observation: Observation) -> Tensor:
         now, column = self.plain.describe(observation), slice(self.tilt_column, self.tilt_column + 1)
@@ -239,11 +273,17 @@ class TaskView:
 
 
 def features_for(
-    model: Model, kind: str | None = None, task: Task | None = None, memory: bool = False
+    model: Model,
+    kind: str | None = None,
+    task: Task | None = None,
+    memory: bool = False,
+    instruments: bool = True,
 ) -> Features:
     """Those that a learner is given on `model`, or else those of a saved run's `kind` and `task`."""
     if memory:
-        return WithMemory(model, features_for(model, kind, task))
+        return WithMemory(model, features_for(model, kind, task, instruments=instruments))
+    if instruments and model.instrument_names:
+        return WithInstruments(model, features_for(model, kind, task, instruments=False))
     task = model.task if kind is None else task
     if task is not None:
         return TaskFeatures(model, task)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchedu.errors import NumericalError
 from torchedu.policies.base import PolicyModule
-from torchedu.policies.features import Features, features_for, shares_of_todays_aid
+from torchedu.policies.features import Features, features_for, instrument_action, shares_of_todays_aid
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import PAPER_KEYS, Observation
 from torchedu.support.deferred import check
@@ -20,26 +20,28 @@ WIDTH = 32
 class SchoolNetwork(nn.Module):
     """A number for each school [..., K], from its features and their mean over schools. It starts at zero.
 
-    It stays within `bound` of the mean over schools.
+    It stays within `bound` of the mean over schools. K more numbers follow for each of the `instruments`.
     """
 
-    def __init__(self, features: int, bound: float = math.inf, width: int = WIDTH) -> None:
+    def __init__(
+        self, features: int, bound: float = math.inf, width: int = WIDTH, instruments: int = 0
+    ) -> None:
         super().__init__()
         self.bound = bound
         self.embed = nn.Linear(features, width)
         self.own, self.others = nn.Linear(width, width), nn.Linear(width, width, bias=False)
-        self.head = nn.Linear(width, 1)
+        self.head = nn.Linear(width, 1 + instruments)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
     def forward(self, features: Tensor) -> Tensor:
         hidden = nn.functional.silu(self.embed(features[..., : self.embed.in_features]))
         hidden = nn.functional.silu(self.own(hidden) + self.others(hidden.mean(-2, keepdim=True)))
-        output = self.head(hidden)[..., 0]
-        if self.bound == math.inf:
-            return output
+        tilts, *others = self.head(hidden).unbind(-1)
         # Shares ignore a common tilt, so the mean is removed, or it would drift to the bound.
-        return self.bound * ((output - output.mean(-1, keepdim=True)) / self.bound).tanh()
+        if self.bound < math.inf:
+            tilts = self.bound * ((tilts - tilts.mean(-1, keepdim=True)) / self.bound).tanh()
+        return torch.cat([tilts, *others], -1) if others else tilts
 
 
 class SharedPolicy(PolicyModule):
@@ -48,7 +50,9 @@ class SharedPolicy(PolicyModule):
     def __init__(self, model: Model, features: Features | None = None, width: int = WIDTH) -> None:
         super().__init__(model)
         self.features = features_for(model) if features is None else features
-        self.network = SchoolNetwork(self.features.width, self.features.bound, width)
+        self.network = SchoolNetwork(
+            self.features.width, self.features.bound, width, self.features.instruments
+        )
 
     def shares(self, features: Tensor) -> Tensor:
         return self.features.shares(features, self.network(features))
@@ -90,19 +94,24 @@ class PaperPolicy(PolicyModule):
 
 
 class Schedule(PolicyModule):
-    """Each school's funding against the baseline's, fixed in advance for every year."""
+    """Each school's funding against the baseline's, and any instruments' actions, fixed for every year."""
 
     todays_aid: Tensor | None
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, instruments: bool = True) -> None:
         super().__init__(model)
         self.log_weights = nn.Parameter(torch.zeros(model.horizon, model.num_schools))
+        width = model.num_schools * len(model.instrument_names) * instruments
+        self.instrument_outputs = nn.Parameter(torch.zeros(model.horizon, width)) if width else None
         self.register_buffer("todays_aid", shares_of_todays_aid(model), persistent=False)
 
     def act(self, observation: Observation) -> Tensor:
         year = observation["year"][..., 0].long().clamp_max(len(self.log_weights) - 1)
         untilted = observation["enrollment"].clamp_min(0.5) if self.todays_aid is None else self.todays_aid
-        return (untilted.log() + self.log_weights[year]).softmax(-1)
+        shares = (untilted.log() + self.log_weights[year]).softmax(-1)
+        if self.instrument_outputs is None:
+            return shares
+        return torch.cat([shares, instrument_action(self.instrument_outputs[year])], -1)
 
 
 def width_of(weights: Iterable[Tensor]) -> int:

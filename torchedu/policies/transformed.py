@@ -15,6 +15,7 @@ from torchedu.envs.batched import OpenEnv
 from torchedu.envs.episodes import Episodes
 from torchedu.errors import InputError
 from torchedu.policies.base import evaluating
+from torchedu.simulation.actions import by_key
 from torchedu.simulation.simulators import Simulator
 
 _OUT_OF_STEP = "A transform of this env holds back or restarts some rows, so their episodes cannot be scored."
@@ -66,11 +67,12 @@ def play_through(env: Any, policy: Any, simulator: Simulator, first: int, seed: 
     for _ in range(horizon):
         with evaluating(policy), set_interaction_type(InteractionType.DETERMINISTIC):
             acted = policy(data if weight is None else data.to(weight.device))
-        data = (
+        if hasattr(acted, "keys"):
             data.update(acted.to(inner.device))
-            if hasattr(acted, "keys")
-            else data.set(twin.action_key, acted)
-        )
+        elif names := simulator.model.instrument_names:
+            data.update(by_key(acted, simulator.model.num_schools, names))
+        else:
+            data.set(twin.action_key, acted)
         data = twin.step_mdp(twin.step(data))
         while inner.unread:
             yield inner.unread.pop(0)

@@ -20,6 +20,7 @@ from torchedu.reports.drawbacks import drawbacks
 from torchedu.reports.explorer import explorer
 from torchedu.reports.figures.board import who_gains
 from torchedu.reports.groups import Groups
+from torchedu.reports.instruments import cost_of_instruments, teachers_under_plans
 from torchedu.reports.maps import change_map
 from torchedu.reports.options import Option, prices_of_conditions, side_by_side
 from torchedu.reports.page import Picture, Section, write_page
@@ -153,12 +154,17 @@ def write_report_on(
         told, changed = changes_in_words(model, effects.outcomes[-1], comparison.baseline[-1], funding)
         summary = with_changes(scenario, summary, effects, told, is_idle)
     summary = summary._replace(
-        warnings=[*drawbacks(comparison, effects, simple[FREE_PLAN]), *summary.warnings]
+        warnings=[
+            *cost_of_instruments(scenario, effects),
+            *drawbacks(comparison, effects, simple[FREE_PLAN]),
+            *summary.warnings,
+        ]
     )
     sections = [
         *changed,
         rule.in_words(scenario, first),
         _who_gains(scenario, effects),
+        teachers_under_plans(scenario, {option.name: option.effects for option in options}, label),
         compared,
         prices,
         _evidence(model, effects, label),

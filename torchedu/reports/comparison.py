@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchedu.economics.blocks import Blocks
 from torchedu.errors import InputError
 from torchedu.policies.base import OwnPolicy
 from torchedu.policies.hand_rules import BEST_RULES
@@ -40,6 +41,7 @@ def compare(
     seed: int = 0,
     device: str | torch.device = "auto",
     on_progress: Callable[[float], None] | None = None,
+    blocks: Blocks | None = None,
 ) -> dict[str, dict[str, Any]]:
     """Train PPO and the gradient planner, and write `curves.csv`, `summary.json` and `compare.png`.
 
@@ -53,6 +55,7 @@ def compare(
         seed: of the first run. The others count up from it.
         device: "cpu", "cuda", "cuda:N", or "auto" for the one that is faster for this job.
         on_progress: called with the share of the work that is done.
+        blocks: your own economics. A folder knows them by name, so take a new one if their code changes.
 
     Returns:
         What `summary.json` holds. Each of "ppo" and "planner" has its `scores` and their `mean`, and any
@@ -72,10 +75,8 @@ def compare(
             f"seeds should be a whole number, and both it and effort above zero (got {seeds} and {effort})."
         )
     problem = scenario if is_task(scenario) else as_scenario(scenario)
-    device = device_for(
-        device, problem, is_long=effort >= _LONG_EFFORT
-    )  # one for both, so that the race is fair
-    model, folder, numbers = model_of(problem, device), Path(out), range(seed, seed + seeds)
+    device = device_for(device, problem, effort >= _LONG_EFFORT, blocks=blocks)  # one for all, to be fair
+    model, folder, numbers = model_of(problem, device, blocks=blocks), Path(out), range(seed, seed + seeds)
     task = model.task
     unit = 1.0 if task is None else float(np.mean(task.stored["reference_gains"]))
     # This also builds the engine, which then counts against neither learner.
@@ -89,7 +90,9 @@ def compare(
     episodes = 16 if model.scenario.anchored else 100
     efforts = {n: Effort(episodes, steps, iterations=iterations, seed=n, scoring_seed=0) for n in numbers}
     trials = {
-        (name, n): Trial(problem, policy, efforts[n]) for n in numbers for name, policy in _LEARNERS.items()
+        (name, n): Trial(problem, policy, efforts[n], blocks)
+        for n in numbers
+        for name, policy in _LEARNERS.items()
     }
     results = dict(zip(trials, run_trials(list(trials.values()), folder, device, on_progress), strict=True))
 

@@ -11,6 +11,7 @@ from torchedu.reports import tables
 from torchedu.reports.changes import changes_in_words
 from torchedu.reports.figures import policies, region
 from torchedu.reports.figures.style import save
+from torchedu.reports.instruments import teachers_under_policies
 from torchedu.reports.page import Picture, Section, export_pictures, write_page
 from torchedu.reports.verdict import ranking, verdict
 from torchedu.scenario.household_types import describe_types
@@ -162,6 +163,7 @@ def evidence(evaluation: Evaluation) -> list[Section]:
             ],
         ),
         Section("Over time", bands, pictures=paths),
+        *filter(None, [teachers_under_policies(evaluation)]),
         Section(
             "The region",
             pictures=[
@@ -277,7 +279,7 @@ def _anchor_and_assumptions(scenario: Scenario, anchor: Anchor) -> list[Section]
             ends = " to ".join(format(end * scale, style) for end in scenario.uncertainty.get(key, ()))
             values.append([label, format(scenario.value(key) * scale, style), ends or "fixed"])
     values += [
-        [key, f"{scenario.value(key):g}", f"{low:g} to {high:g}"]
+        [key, "" if key.startswith("instruments.") else f"{scenario.value(key):g}", f"{low:g} to {high:g}"]
         for key, (low, high) in scenario.uncertainty.items()
         if key not in described
     ]

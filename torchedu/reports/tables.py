@@ -156,11 +156,16 @@ def budget_records(scenario: Scenario, series: Mapping[str, np.ndarray]) -> list
     columns = {"funding": "funding", "share": "allocation", "pupils": "enrollment", "per_pupil": "per_pupil"}
     if scenario.is_aid_region:
         columns |= {name: name for name in ("spending", "levy", "other_money", "tax_rate") if name in series}
+    columns |= {name: name for name in series if "." in name}  # the instruments' states
     digits = 13 if series["funding"].dtype == float else 7  # the rest would be rounding
     means = {column: series[name].mean(0, dtype=float) for column, name in columns.items()}
     means["per_pupil"][_is_empty(scenario, means["pupils"])] = np.nan
     if scenario.anchored:  # real money, and pupils who are expected values
-        means |= {name: x.round(2) for name, x in means.items() if name not in ("share", "tax_rate")}
+        means |= {
+            name: x.round(2)
+            for name, x in means.items()
+            if name not in ("share", "tax_rate") and "." not in name
+        }
     return [
         {
             "school": school,

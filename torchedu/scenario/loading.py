@@ -149,6 +149,8 @@ def save_scenario(scenario: ScenarioSource, path: str | os.PathLike[str]) -> Non
 def scenario_toml(scenario: Scenario) -> str:
     can_be_anchored = scenario.region.enrollment is not None and not scenario.anchored
     sections = _gaps_as_nan(_sections_of(scenario, keep_open=can_be_anchored))
+    if scenario.instruments:  # an empty table turns one on
+        sections["instruments"] = scenario.instruments
     text = tomli_w.dumps({"format_version": FORMAT_VERSION, **sections})
     # One line for each list of numbers, or a map would run to thousands.
     return re.sub(r"(?m)= \[$[^\"=]*?^\]$", lambda numbers: _on_one_line(numbers[0]), text)
@@ -191,6 +193,8 @@ def _override(sections: Sections, overrides: Mapping[str, Any]) -> None:
             raise InputError(f"The anchor fixes {key}. Change it in the scenario that was calibrated.{other}")
     if "uncertainty" in overrides:
         sections["uncertainty"] = {}
+    if "instruments" in overrides:
+        sections["instruments"] = {}
     for name, target in (("quality_preference", "capitalisation"), ("moving_cost", "moving_share")):
         # The anchor no longer solves for a key that is set, so the range of its target would be idle.
         if f"households.{name}" in overrides and "anchor" in sections and "anchor" not in nested:
@@ -203,6 +207,8 @@ def _override(sections: Sections, overrides: Mapping[str, Any]) -> None:
         for table in ("columns", "units", "shares", "table"):
             if any(key.startswith(f"{name}.{table}.") for key in overrides):
                 keys[table] = {**earlier.get(table, {}), **keys[table]}
+        if name == "instruments":
+            keys = {each: {**earlier.get(each, {}), **values} for each, values in keys.items()}
         sections[name] = merge_region(earlier, keys) if name == "region" else {**earlier, **keys}
 
 
@@ -262,6 +268,9 @@ def _nest(flat: Mapping[str, Any]) -> Sections:
         if section == "uncertainty":
             sections.setdefault(section, {}).update(_flattened({key: value} if key else value))
             continue
+        if section == "instruments":
+            _add_instrument_keys(sections.setdefault(section, {}), key, value)
+            continue
         if full_key.startswith(_TABLES_OF_KEYS):
             table, _, entry = key.partition(".")
             sections.setdefault(section, {}).setdefault(table, {})[entry] = value
@@ -274,6 +283,20 @@ def _nest(flat: Mapping[str, Any]) -> Sections:
     return sections
 
 
+def _add_instrument_keys(instruments: dict[str, Any], key: str, value: Any) -> None:
+    """`key` is "name.parameter", or a name or nothing with a table of the rest."""
+    name, _, parameter = key.partition(".")
+    if not (parameter or isinstance(value, Mapping)):
+        raise InputError(
+            f"instruments.{name or 'NAME'} should be a table. Set one of its keys, or give it {{}}."
+        )
+    for each, keys in ({name: {parameter: value} if parameter else value} if name else value).items():
+        if not isinstance(keys, Mapping):
+            _add_instrument_keys(instruments, each, keys)
+        else:
+            instruments.setdefault(each, {}).update(keys)
+
+
 def _flattened(ranges: Any) -> dict[str, Any]:
     """TOML reads an unquoted schools.money_effect as a table within a table."""
     if not isinstance(ranges, Mapping):
@@ -281,7 +304,9 @@ def _flattened(ranges: Any) -> dict[str, Any]:
     flat = {}
     for key, value in ranges.items():
         nested = isinstance(value, Mapping)
-        flat.update({f"{key}.{name}": ends for name, ends in value.items()} if nested else {key: value})
+        flat.update(
+            {f"{key}.{name}": ends for name, ends in _flattened(value).items()} if nested else {key: value}
+        )
     return flat
 
 

@@ -210,6 +210,7 @@ class Scenario(ConfigSection):
         population: who leaves, who arrives and how long pupils stay.
         simulation: the horizon and the burn-in.
         choice: the terms on which pupils may attend a school outside their zone.
+        instruments: each one's name to its parameters, as far as they are set.
         uncertainty: "section.key" to the range from which each episode draws it.
         anchor: what `calibrate` found, if the region is anchored.
     """
@@ -222,12 +223,13 @@ class Scenario(ConfigSection):
     population: PopulationSection = PopulationSection()
     simulation: SimulationSection = SimulationSection()
     choice: ChoiceSection = ChoiceSection()
+    instruments: dict[str, dict[str, Number]] = Field(default_factory=dict)
     uncertainty: dict[str, tuple[Number, Number]] = Field(default_factory=dict)
     anchor: Anchor | None = None
 
     @model_serializer(mode="wrap")
     def _sections_only(self, serialise: Any) -> dict[str, Any]:
-        unused = ["choice"] if self.choice == ChoiceSection() else []
+        unused = ["choice"] * (self.choice == ChoiceSection()) + ["instruments"] * (not self.instruments)
         return {key: x for key, x in serialise(self).items() if x is not None and key not in unused}
 
     def __hash__(self) -> int:
@@ -258,15 +260,16 @@ class Scenario(ConfigSection):
         return self
 
     def _check_range(self, key: str, ends: tuple[float, float]) -> None:
-        if key not in UNCERTAIN_KEYS:
+        is_an_instruments = key.startswith("instruments.") and key.count(".") == 2  # which the model checks
+        if key not in UNCERTAIN_KEYS and not is_an_instruments:
             raise ValueError(
                 f"uncertainty: '{key}' cannot be drawn for each episode.{suggestion(key, UNCERTAIN_KEYS)} "
                 f"These can: {', '.join(UNCERTAIN_KEYS)}"
             )
         if ends[0] > ends[1]:
             raise ValueError(f"uncertainty: '{key}' should be [low, high] (got {list(ends)})")
-        section, name = key.split(".")
-        for end in ends:
+        section, name = key.split(".", 1)
+        for end in () if is_an_instruments else ends:
             try:
                 type(getattr(self, section))(**{name: end})
             except ValidationError as error:

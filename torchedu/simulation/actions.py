@@ -1,7 +1,12 @@
-"""The two forms of an action: budget shares, or a point of a box that tilts the enrollment rule."""
+"""The two forms of an action: budget shares, or a point of a box that tilts the enrollment rule.
+
+Either may be followed by K numbers for each of the model's instruments.
+"""
 
 import math
 import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +25,34 @@ def require_known(action: str) -> str:
     if action not in ACTIONS:
         raise InputError(f"action should be {' or '.join(map(repr, ACTIONS))} (got {action!r}).")
     return action
+
+
+def is_wide(action: Any, schools: int, instruments: Sequence[str]) -> bool:
+    """Whether the instruments' actions follow the money's in `action` [B, n]."""
+    return bool(instruments) and getattr(action, "shape", ())[1:] == (schools * (1 + len(instruments)),)
+
+
+def by_instrument(action: Any, schools: int, instruments: Sequence[str]) -> tuple[Any, dict[str, Tensor]]:
+    """The action for money, and those that follow it."""
+    if not is_wide(action, schools, instruments):
+        return action, {}
+    money, *others = action.split(schools, 1)
+    return money, dict(zip(instruments, others, strict=True))
+
+
+def by_key(action: Tensor, schools: int, instruments: Sequence[str]) -> dict[Any, Tensor]:
+    """The same under the keys of a TorchRL env, with zero for an instrument that has none."""
+    money, others = by_instrument(action, schools, instruments)
+    others = others or {name: money.new_zeros(len(money), schools) for name in instruments}
+    return {"action": money} | {("instruments", name): each for name, each in others.items()}
+
+
+def with_money(convert: Callable[[Any], Any], action: Any, schools: int, instruments: Sequence[str]) -> Any:
+    """`action`, a tensor or an array, with its part for money converted."""
+    if not is_wide(action, schools, instruments):
+        return convert(action)
+    parts = convert(action[:, :schools]), action[:, schools:]
+    return torch.cat(parts, 1) if isinstance(action, Tensor) else np.concatenate(parts, 1)
 
 
 def proportional(amounts: Tensor) -> Tensor:

@@ -1,14 +1,16 @@
 """The checks around the pure year, gathered so that they cost one read of the device."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchedu.economics.outcome import Payments
-from torchedu.errors import InputError, NumericalError
+from torchedu.errors import InputError, NumericalError, suggestion
 from torchedu.market.clearing import warn_if_unconverged
+from torchedu.simulation.actions import by_instrument
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import State
 from torchedu.support.deferred import check
@@ -20,10 +22,44 @@ def as_tensor(model: Model, action: Tensor, batch: int) -> Tensor:
     schools = model.num_schools
     if not isinstance(action, Tensor) or action.shape not in ((batch, schools), (batch, 2, schools)):
         got = [*action.shape] if isinstance(action, Tensor) else type(action).__name__
+        names = model.instrument_names
+        more = f", and may have {schools} more columns for each of the instruments {list(names)}" * bool(
+            names
+        )
         raise InputError(
-            f"An action should be a tensor [{batch}, {model.num_schools}] of budget shares (got {got})."
+            f"An action should be a tensor [{batch}, {schools}] of budget shares{more} (got {got})."
         )
     return action.to(model.device, model.dtype)
+
+
+def instrument_actions(
+    model: Model, action: Any, given: Any, batch: int
+) -> tuple[Any, dict[str, Tensor] | None]:
+    """The action for money alone, and any that follow it or are `given` by name."""
+    names, shape = model.instrument_names, (batch, model.num_schools)
+    action, following = by_instrument(action, model.num_schools, names)
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"instruments should be a dict of actions by name (got {type(given).__name__}).")
+    actions = dict(given or {}) | following
+    for name, each in actions.items():
+        if name not in names:
+            has = f"This model has {', '.join(names) or 'none'}."
+            raise InputError(f"There is no instrument '{name}'.{suggestion(str(name), names)} {has}")
+        if not isinstance(each, Tensor) or each.shape != shape:
+            got = [*each.shape] if isinstance(each, Tensor) else type(each).__name__
+            raise InputError(
+                f"The action of the instrument '{name}' should be a tensor {[*shape]} (got {got})."
+            )
+    return action, {name: each.to(model.device, model.dtype) for name, each in actions.items()} or None
+
+
+def clipped(name: str, action: Tensor) -> Tensor:
+    check(action.isnan(), functools.partial(_refuse_nan, name))
+    return action.clamp(-1, 1)
+
+
+def _refuse_nan(name: str) -> None:
+    raise InputError(f"The action of the instrument '{name}' holds NaN.")
 
 
 def as_allocation(model: Model, action: Tensor, batch: int) -> tuple[Tensor | Payments, Tensor]:

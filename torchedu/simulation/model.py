@@ -23,9 +23,16 @@ import torch
 from torch import Tensor
 
 from torchedu.economics import metrics
-from torchedu.economics.blocks import Blocks, Economics
+from torchedu.economics.blocks import Blocks, Economics, with_instruments
 from torchedu.economics.outcome import Outcome
-from torchedu.economics.parameters import ROW_FIELDS, SCALARS, AidAccounts, Parameters, Zoneless
+from torchedu.economics.parameters import (
+    ROW_FIELDS,
+    SCALARS,
+    AidAccounts,
+    Parameters,
+    Zoneless,
+    parameter_name,
+)
 from torchedu.errors import InputError, suggestion
 from torchedu.scenario.household_types import type_table, with_two_educations
 from torchedu.scenario.loading import ScenarioSource, as_scenario, warn_of_mismatched_budget
@@ -116,11 +123,15 @@ class Model:
         if blocks.attendance and not scenario.has_choice:
             raise InputError("An attendance block needs school choice. Set choice.transfer_cost.")
         warn_of_mismatched_budget(scenario)
-        exact = Parameters.from_scenario(scenario, resolve_device(device))
-        economics = Economics.with_blocks(blocks)
+        exact, instruments = with_instruments(
+            Parameters.from_scenario(scenario, resolve_device(device)), blocks
+        )
+        economics = dataclasses.replace(Economics.with_blocks(blocks), instruments=instruments)
         if scenario.anchored:
             exact = exact.with_values(hold_today(exact, economics))
-        return cls(exact.to(dtype), blocks, engine_name(engine), economics, stages_for(scenario), exact)
+        return cls(
+            exact.to(dtype), blocks, engine_name(engine), economics, stages_for(scenario, economics), exact
+        )
 
     @classmethod
     def of_task(
@@ -154,12 +165,18 @@ class Model:
         """The task's scenario alone, which is all that a rule, a formula or a plain observation knows of."""
         if self.task is None:
             return self
-        return dataclasses.replace(self, task=None, blocks=Blocks(), economics=Economics())
+        return dataclasses.replace(
+            self,
+            task=None,
+            blocks=Blocks(instruments=self.blocks.instruments),
+            economics=Economics(instruments=self.economics.instruments),
+        )
 
     def plain(self) -> Self:
         """The scenario at its central values, for any batch. Only tastes that anchored it are kept."""
         economics = Economics(tastes=self.economics.tastes) if self.scenario.anchored else Economics()
         fields: Any = {"economics": economics, "task": None, "_pinned": frozenset(), "_draws": False}
+        fields["stages"] = stages_for(self.scenario, economics)
         return dataclasses.replace(self, parameters=self._for_anchoring.to(self.dtype), **fields)
 
     def without_limits(self) -> Self:
@@ -175,7 +192,9 @@ class Model:
             return self
         p = self.parameters.on_terms_of(today, has_choice=True)
         if today.has_choice:
-            return dataclasses.replace(self, parameters=p._replace(scenario=today), stages=stages_for(today))
+            return dataclasses.replace(
+                self, parameters=p._replace(scenario=today), stages=stages_for(today, self.economics)
+            )
         economics = dataclasses.replace(self.economics, attendance=None)
         return dataclasses.replace(self, parameters=p, economics=economics)
 
@@ -202,9 +221,9 @@ class Model:
         An anchored region is not anchored again, so it moves.
 
         Args:
-            **parameters: `amenity`, `budget`, or a number of the scenario by its key, such as `temperature`.
-                A value has the attribute's shape, is one number, or has a leading dimension with a row for
-                each of the B regions that will be simulated.
+            **parameters: `amenity`, `budget`, or a number of the scenario by its key, such as `temperature`
+                or "instruments.teachers.effect". A value has the attribute's shape, is one number, or has a
+                leading dimension with a row for each of the B regions that will be simulated.
 
         Returns:
             A copy with those values.
@@ -213,10 +232,11 @@ class Model:
             InputError: if a name is unknown or a shape is wrong.
         """
         for name, value in parameters.items():
-            if name not in PARAMETERS:
-                raise InputError(f"'{name}' is not a differentiable parameter.{suggestion(name, PARAMETERS)}")
-            width = getattr(self.parameters, name).shape[1]
-            shape = () if name in SCALARS else (width,)
+            known = {key: x for key, x in self.parameters.by_row().items() if key in PARAMETERS or "." in key}
+            if name not in known:
+                raise InputError(f"'{name}' is not a differentiable parameter.{suggestion(name, known)}")
+            width = known[name].shape[1]
+            shape = () if name in SCALARS or "." in name else (width,)
             if not isinstance(value, Tensor) or (value.shape not in (shape, ()) and value.shape[1:] != shape):
                 got = [*value.shape] if isinstance(value, Tensor) else type(value).__name__
                 wanted = f"shape {[*shape]}, or a row of that for each region"
@@ -239,14 +259,14 @@ class Model:
     def draw(self, key: Tensor) -> dict[str, Tensor]:
         """The parameters [B, n] that the episodes `key` [B] draw for themselves."""
         for name in self._pinned:
-            if (rows := len(getattr(self.parameters, name))) not in (1, len(key)):
+            if (rows := len(self.parameters.by_row()[name])) not in (1, len(key)):
                 raise InputError(f"{name} has values for {rows} regions, but {len(key)} are being simulated.")
         if not self._draws:
             return {}
         if task := self.task:
             own = task.draw(self.parameters, Dice(key, task.is_scoring))
             return self.unpinned(map_tensors(lambda values: values.to(self.dtype), own))
-        ranges = {name.split(".")[1]: (*ends, 1) for name, ends in self.scenario.uncertainty.items()}
+        ranges = {parameter_name(name): (*ends, 1) for name, ends in self.scenario.uncertainty.items()}
         if self.scenario.region.redraw:
             ranges["amenity"] = (*AMENITY_RANGE, self.num_communities)
             ranges["initial_quality"] = (*QUALITY_RANGE, self.num_schools)
@@ -288,6 +308,11 @@ class Model:
         if value is None or name not in (*ROW_FIELDS, *AidAccounts._fields):
             return value
         return (value[:, 0] if name in SCALARS else value).squeeze(0)
+
+    @property
+    def instrument_names(self) -> tuple[str, ...]:
+        """In the order in which their actions follow the K numbers for money."""
+        return tuple(each.name for each in self.economics.instruments)
 
     @property
     def draws_parameters(self) -> bool:

@@ -1,5 +1,6 @@
 """What the government sees before it allocates."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchedu.economics.parameters import Parameters
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.model import Model
 from torchedu.simulation.state import State
+from torchedu.support.batching import named_tensors
 from torchedu.support.devices import at_full_precision
 from torchedu.tasks.features import raw_features, standardised
 
@@ -46,7 +48,15 @@ def observation_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     shapes: dict[str, tuple[int, ...]] = {key: (size,) for key, size in sizes.items()}
     if task := model.task:
         shapes |= {"observation": (schools * len(task.features),), "schools": (schools, len(task.features))}
-    return shapes
+    own = {key: (math.prod(shape),) for key, shape in instrument_shapes(model).items()}
+    return shapes | {"observation": (shapes["observation"][0] + sum(size for (size,) in own.values()),)} | own
+
+
+def instrument_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    """Of each part of their states. They are observed flat, both by name and at the end of "observation"."""
+    return {
+        f"{x.name}.{part}": shape for x in model.economics.instruments for part, shape in x.shapes.items()
+    }
 
 
 @at_full_precision
@@ -90,4 +100,6 @@ def observe(model: Model, state: State) -> dict[str, Tensor]:
         scales["year"] = model.horizon
         parts = [x / scales[key] if key in scales else x for key, x in (observation | extra).items()]
         joined = {"observation": torch.cat(parts, 1)}
-    return observation | {"observation": joined.pop("observation")} | beside | extra | joined
+    own = {key: x.reshape(len(x), -1).clone() for key, x in named_tensors(state.instruments).items()}
+    vector = torch.cat([joined.pop("observation"), *own.values()], 1) if own else joined.pop("observation")
+    return observation | {"observation": vector} | beside | extra | joined | own

@@ -3,19 +3,19 @@
 import contextlib
 import dataclasses
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchedu.economics.outcome import Outcome
-from torchedu.economics.parameters import ROW_FIELDS
+from torchedu.economics.parameters import parameter_name
 from torchedu.errors import InputError
 from torchedu.simulation import checks, memory
 from torchedu.simulation.engines.compiled import CompiledStep
-from torchedu.simulation.engines.households import with_new_futures
-from torchedu.simulation.engines.relaxed import FollowingEngine, RelaxedEngine, as_masses
+from torchedu.simulation.engines.households import as_masses, with_new_futures
+from torchedu.simulation.engines.relaxed import FollowingEngine, RelaxedEngine
 from torchedu.simulation.engines.selection import load_fused, select, why_not_fused
 from torchedu.simulation.engines.tensor import TensorEngine
 from torchedu.simulation.growth import GrowthWatch
@@ -84,47 +84,58 @@ class Simulator:
         """As `reset`, with each uncertain key at a place in its range: [B, keys], from 0 to 1."""
         places = torch.as_tensor(positions, dtype=torch.float64, device=self.model.device).T[:, :, None]
         ranges = zip(self.model.scenario.uncertainty.items(), places, strict=True)
-        values = {key.split(".")[1]: low + (high - low) * place for (key, (low, high)), place in ranges}
+        values = {parameter_name(key): low + (high - low) * place for (key, (low, high)), place in ranges}
         key = self._keys(len(positions), seed)
         return first_year(self.model, self.engine, key, self.model.anchored_at(values))
 
     @at_full_precision
-    def step(self, state: State, action: Tensor) -> tuple[State, Outcome]:
+    def step(
+        self, state: State, action: Tensor, instruments: Mapping[str, Tensor] | None = None
+    ) -> tuple[State, Outcome]:
         """Play one year.
 
         Args:
             state: what `reset` or `step` gave. It is left unchanged.
-            action: [B, K] budget shares, which are not negative and sum to one.
+            action: [B, K] budget shares, which are not negative and sum to one. K more columns for
+                each of the model's instruments may follow, in the order of their names.
+            instruments: those actions [B, K] by name instead. Each is clipped to [-1, 1], or else is 0.
 
         Returns:
             The next state and the year's outcome.
 
         Raises:
-            InputError: if the action is not such shares.
+            InputError: if the action is not such shares, or an instrument is unknown or costs too much.
             NumericalError: if the simulation gives NaN or infinity.
 
         Warns:
             ConvergenceWarning: if a housing market did not clear.
         """
-        return self.replayed(self._checked_step, state, action)
+        actions = checks.instrument_actions(self.model, action, instruments, len(state.year))
+        return self.replayed(self._checked_step, state, *actions)
 
     def replayed(self, step: Callable[..., Any], state: State, action: Tensor, *others: Any) -> Any:
         """Calls `step`: from a graph under the engine "compiled", unless a gradient is wanted."""
         if self.compiled is None or not isinstance(action, Tensor) or are_checks_put_off():
             return step(state, action, *others)
-        if is_tracked((state, action, tuple(getattr(self.model.parameters, x) for x in ROW_FIELDS))):
+        if is_tracked((state, action, others, self.model.parameters.by_row())):
             return step(state, action, *others)
         return self.compiled(step, state, action.to(self.model.device), *others)
 
-    def _checked_step(self, state: State, action: Tensor) -> tuple[State, Outcome]:
-        following, outcome, sound = self.unchecked_step(state, action)
+    def _checked_step(self, state: State, action: Tensor, instruments: Any) -> tuple[State, Outcome]:
+        following, outcome, sound = self.unchecked_step(state, action, instruments)
         checks.report_faults(self.model, sound, action, following)
         return following, outcome
 
-    def unchecked_step(self, state: State, action: Tensor) -> tuple[State, Outcome, Tensor]:
+    def unchecked_step(
+        self, state: State, action: Tensor, instruments: Mapping[str, Tensor] | None = None
+    ) -> tuple[State, Outcome, Tensor]:
         """`step`, with the flags of `checks.soundness` in place of its errors and warnings."""
         shares, valid = checks.as_allocation(self.model, action, len(state.year))
-        following, outcome = year(self.model, self.engine, state, shares)
+        if (names := tuple(state.instruments or ())) != self.model.instrument_names:
+            own = list(self.model.instrument_names)
+            raise InputError(f"This state has the instruments {list(names)}, and the model has {own}.")
+        instruments = {name: checks.clipped(name, each) for name, each in (instruments or {}).items()}
+        following, outcome = year(self.model, self.engine, state, shares, instruments)
         return following, outcome, checks.soundness(self.model, valid, following, outcome.reward)
 
     def check(self) -> None:

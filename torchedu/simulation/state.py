@@ -1,11 +1,13 @@
 """What B regions carry from one year to the next, and what an engine has to do with it."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from torchedu.economics.attendance import Odds, Offer
 from torchedu.economics.blocks import Economics
+from torchedu.economics.instruments import Effects, States
 from torchedu.economics.outcome import Attendance, Outcome, Payments, Pupils, Schools, Sorting
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.production import SchoolYear
@@ -37,6 +39,7 @@ class Imaginary(NamedTuple):
 
     quality: Tensor  # [B, K], or [B, 1] for one school
     welfare: Tensor  # of the last year, [B]; for one school it is the quality
+    instruments: States | None = None  # under the zero action
 
 
 class State(NamedTuple):
@@ -59,6 +62,7 @@ class State(NamedTuple):
     pupils: Pupils = None  # type: ignore[assignment]  # as last counted, which `attend` does
     attendance: Attendance | None = None  # under school choice
     entrants: Tensor | None = None  # [B, M, Z, Y] which a relaxed `sort` hands on to that choice
+    instruments: States | None = None
 
     def sorting(self) -> Sorting:
         return Sorting(self.census, self.vacancies, self.prices, self.residual, self.iterations, self.totals)
@@ -95,6 +99,8 @@ class Year(NamedTuple):
     engine: Engine
     action: Tensor | Payments
     state: State
+    instrument_actions: Mapping[str, Tensor]
+    effects: Effects = Effects()  # of the instruments
     offer: Offer = _LATER  # under school choice
     odds: Odds = _LATER  # of that offer, at last year's cutoffs
     access: Tensor | None = None  # [B, M, Z, Y] what that choice adds to the worth of a home

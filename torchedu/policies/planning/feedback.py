@@ -48,7 +48,9 @@ class Fitter:
         self._replay = captured(self._descend)
 
     def fit(self, features: Tensor, tilts: Tensor, gradient: Tensor, pace: float) -> None:
-        self._examples.append((features, tilts + pace * self._rate * bounded_directions(gradient)))
+        # Money and each instrument move at their own pace, whatever the sizes of their gradients.
+        directions = torch.cat([bounded_directions(x) for x in gradient.split(features.shape[1], 1)], 1)
+        self._examples.append((features, tilts + pace * self._rate * directions))
         features, targets = (torch.cat(part) for part in zip(*self._examples, strict=True))
         set_rate(self._optimiser.param_groups[0], pace * _FITTING_RATE)
         if self._rows is None:
@@ -58,10 +60,12 @@ class Fitter:
 
     def _descend(self, features: Tensor, targets: Tensor) -> None:
         for _ in range(_FITTING_STEPS):
-            error = self._network(self._disturb(features)) - targets
+            error, *others = (self._network(self._disturb(features)) - targets).split(features.shape[1], 1)
             self._optimiser.zero_grad()
             # Tilting every school alike changes no share, so that is no error.
-            (error - error.mean(1, keepdim=True)).square().mean().backward()
+            sum(
+                (x.square().mean() for x in others), (error - error.mean(1, keepdim=True)).square().mean()
+            ).backward()
             self._optimiser.step()
 
 

@@ -10,6 +10,7 @@ from torchrl.modules import ProbabilisticActor
 from torchedu.policies.features import Features
 from torchedu.policies.networks import WIDTH, PaperPolicy, SchoolNetwork, SharedPolicy, paper_network
 from torchedu.policies.settings import PPOSettings
+from torchedu.simulation.actions import by_key
 from torchedu.simulation.model import Model
 from torchedu.simulation.observation import observation_shapes
 
@@ -33,7 +34,7 @@ class Learner:
         policy: what is validated and saved. `networks` holds it and the critic.
         describe: sets "features" from the observation.
         actor: draws a "choice" from those: each school's tilt, or under the paper's recipe the shares.
-        acting: `describe`, `actor`, and then the "action".
+        acting: `describe`, `actor`, and then the "action" and those of any instruments.
         critic: sets a "state_value" [..., R, 1], where R is K under school rewards and otherwise 1. Groups
             have no need of it.
         concentration, joint_critic: for a loop with a Dirichlet and one reward.
@@ -42,6 +43,7 @@ class Learner:
     policy: SharedPolicy | PaperPolicy
 
     def __init__(self, model: Model, settings: PPOSettings, features: Features, noise: Tensor) -> None:
+        schools, names = model.num_schools, model.instrument_names
         if settings.architecture == "paper":
             self.policy = PaperPolicy(model)
             critic: nn.Module = paper_network(model, 1, 1.0)
@@ -56,10 +58,12 @@ class Learner:
                 SchoolNetwork(features.width, width=width),
             )
             critic = _Call(values, lambda network, x: network(x).mean(-1, keepdim=True))
-            total = settings.concentration * model.num_schools
+            total = settings.concentration * schools
             # Far below one, a Dirichlet draws exact zeros, whose log-probability is infinite.
             self.concentration = _reading_features(
-                self.policy, lambda policy, x: (total * policy.shares(x)).clamp_min(0.5), "concentration"
+                self.policy,
+                lambda policy, x: (total * policy.shares(x)[..., :schools]).clamp_min(0.5),
+                "concentration",
             )
             tilts = _reading_features(
                 self.policy.network, lambda net, x: _tilts(net, x, noise), "loc", "scale"
@@ -72,15 +76,16 @@ class Learner:
         keys = list(observation_shapes(model))
         describe = _Call(self.policy.features, lambda module, *x: module(dict(zip(keys, x, strict=True))))
         self.describe = TensorDictModule(describe, keys, ["features"])
-        self.acting = TensorDictSequential(
-            self.describe, self.actor, TensorDictModule(spend, ["features", "choice"], ["action"])
-        )
+        actions = ["action", *(("instruments", name) for name in names)]
+        act = TensorDictModule(lambda *x: by_key(spend(*x), schools, names), ["features", "choice"], actions)
+        self.acting = TensorDictSequential(self.describe, self.actor, act)
 
 
 def _tilts(network: nn.Module, features: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The mean spends the budget exactly, so its gradient charges a school for what it takes from others."""
-    tilts = network(features)
+    tilts, *others = network(features).split(features.shape[-2], -1)
     mean = tilts - (features[..., -1] + tilts).logsumexp(-1, keepdim=True)
+    mean = torch.cat([mean, *others], -1) if others else mean
     return mean, noise.expand_as(mean).clone()
 
 

@@ -60,7 +60,9 @@ def _with_advantages(ppo: PPORun, episodes: TensorDictBase) -> TensorDictBase:
     """What the loss reads of the `episodes` [B, T]. The advantage is [B, T, R, 1] for R rewards."""
     settings, batch = ppo.settings, episodes.select("features", "choice", "choice_log_prob")
     reward = episodes["next", "school_reward" if settings.school_rewards else "reward"]
-    shares = (episodes["features"][..., -1] + episodes["loc"]).exp() if settings.school_rewards else None
+    schools, shares = ppo.model.num_schools, None
+    if settings.school_rewards:
+        shares = (episodes["features"][..., -1] + episodes["loc"][..., :schools]).exp()
     if settings.group_size == 1:
         advantage = _against_critic(ppo, batch, reward, episodes["next", "done"])
     else:
@@ -69,10 +71,19 @@ def _with_advantages(ppo: PPORun, episodes: TensorDictBase) -> TensorDictBase:
             advantage = _net_of_cost(advantage, episodes["action"], shares, settings.group_size)
         for year in reversed(range(ppo.model.horizon - 1)):
             advantage[:, year] += settings.gae_lambda * settings.discount * advantage[:, year + 1]
-    if shares is not None:  # a tilt moves a school's money less, the more of the budget it has
-        advantage = advantage / (1 - shares).clamp_min(0.1)
-    advantage = (advantage - advantage.mean()) / advantage.std().clamp_min(1e-12)
+    if shares is None:
+        advantage = _standardised(advantage)
+    else:
+        # A tilt moves a school's money less, the more of the budget it has. What an instrument gives one
+        # school it may take from another, so it is judged by the region's advantage.
+        own, regional = advantage / (1 - shares).clamp_min(0.1), advantage.sum(2, keepdim=True)
+        others = [_standardised(regional).expand_as(own) for _ in ppo.model.instrument_names]
+        advantage = torch.cat([_standardised(own), *others], 2)
     return batch.set("advantage", advantage.view(*batch.shape, -1, 1) if "loc" in episodes else advantage)
+
+
+def _standardised(values: Tensor) -> Tensor:
+    return (values - values.mean()) / values.std().clamp_min(1e-12)
 
 
 def _less_group_mean(values: Tensor, group_size: int) -> Tensor:

@@ -30,7 +30,8 @@ def as_shared(own: OwnPolicy, model: Model, memory: bool) -> dict[str, Any]:
     state = simulator.reset(2, derive_seed("recognition"))
     for _ in range(model.horizon):
         shares = shared(observe(model, state))
-        if not torch.allclose(own(observe(model, state)), shares, rtol=1e-4, atol=1e-8):
+        own_shares = own(observe(model, state))
+        if own_shares.shape != shares.shape or not torch.allclose(own_shares, shares, rtol=1e-4, atol=1e-8):
             return {}
         state = simulator.step(state, shares)[0]
     return {"as_shared": dict(zip(ours, theirs, strict=True)), "features": shared.features.kind}

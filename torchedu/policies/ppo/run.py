@@ -208,6 +208,8 @@ class PPORun:
                 raise OutOfMemory.lower(f"--num-envs, which is {rows:,}, and add --resume") from error
             if kind is None and not self.run.finished:
                 facts: dict[str, Any] = {"action": self._own_action} if self._own_action else {}
+                if self._own_action and self.model.instrument_names:
+                    facts["instruments"] = list(self.model.instrument_names)
                 if self._own_action:
                     facts |= as_shared(
                         OwnPolicy(self.policy, self.model, self._own_action), self.model, self.settings.memory

@@ -23,7 +23,7 @@ from torchedu.formulas.formula import Formula
 from torchedu.policies.base import OwnPolicy, PolicyModule
 from torchedu.policies.features import features_for
 from torchedu.policies.formula import FormulaPolicy
-from torchedu.policies.networks import ARCHITECTURES, SharedPolicy, width_of
+from torchedu.policies.networks import ARCHITECTURES, Schedule, SharedPolicy, width_of
 from torchedu.policies.settings import PlanSettings, PPOSettings
 from torchedu.policies.storage import folders
 from torchedu.policies.storage.folders import CHECKPOINT, DRAFT, FORMULA, MANIFEST, METRICS, SCENARIO, WEIGHTS
@@ -132,8 +132,14 @@ class Run:
             raise InputError(
                 f"{path} has format_version {version!r}; this torchedu reads 1 to {FORMAT_VERSION}."
             )
-        for key, kind in {"method": str, "settings": dict, "finished": bool, "blocks": dict}.items():
-            if not isinstance({"blocks": {}, **manifest}.get(key), kind):
+        for key, kind in {
+            "method": str,
+            "settings": dict,
+            "finished": bool,
+            "blocks": dict,
+            "instruments": list,
+        }.items():
+            if not isinstance({"blocks": {}, "instruments": [], **manifest}.get(key), kind):
                 raise InputError(f"{path} is damaged: '{key}' is missing or of the wrong type.")
         return cls(path.parent, manifest)
 
@@ -268,6 +274,8 @@ class Run:
             facts |= {"architecture": architecture, "sha256": hashlib.sha256(data).hexdigest()}
             if isinstance(policy, SharedPolicy):
                 facts["features"] = policy.features.kind
+            if architecture in ("shared", "schedule") and policy.instrument_names:
+                facts["instruments"] = list(policy.instrument_names)  # type: ignore[arg-type]
         self.manifest |= {"finished": True, **facts}
         self._write_manifest()
         (self.folder / CHECKPOINT).unlink(missing_ok=True)
@@ -298,6 +306,11 @@ class Run:
         architecture, saved = str(self.manifest.get("architecture")), self.scenario()
         if architecture == "formula":
             return FormulaPolicy(Formula.load(self.folder / FORMULA), model).requires_grad_(False)
+        if (played := list(self.manifest.get("instruments", ()))) not in ([], list(model.instrument_names)):
+            raise InputError(
+                f"The policy in {self.folder} plays the instruments {played}, and this scenario has "
+                f"{list(model.instrument_names)}. Start from the run's own, which is in {SCENARIO} there."
+            )
         weights = self._load_tensors(WEIGHTS, str(self.manifest.get("sha256")))
         network = self.network if network is None else network
         if architecture == "own" and (network is not None or "as_shared" not in self.manifest):
@@ -309,7 +322,7 @@ class Run:
                     self.manifest.get("features", "school"),
                     self.manifest["settings"].get("memory"),
                 )
-                features = features_for(model, str(kind), task, bool(memory))
+                features = features_for(model, str(kind), task, bool(memory), bool(played))
                 policy: PolicyModule = SharedPolicy(model, features, width_of(weights.values()))
             else:
                 policy = self._for_one_region(architecture, saved, model)
@@ -340,7 +353,8 @@ class Run:
         names, wanted = saved.region.school_names, model.scenario.region.school_names
         if names != wanted and set(names) == set(wanted):
             raise InputError(f"The policy in {self.folder} lists the same schools in another order.")
-        return ARCHITECTURES[architecture](model)
+        plays = bool(self.manifest.get("instruments"))
+        return Schedule(model, plays) if architecture == "schedule" else ARCHITECTURES[architecture](model)
 
     def _own_network(self, network: nn.Module | None, weights: dict[str, Tensor]) -> nn.Module:
         if network is None:
@@ -355,6 +369,12 @@ class Run:
         return network
 
     def _require_blocks(self, given: dict[str, str]) -> None:
+        for block in (x for x in self.blocks if x.startswith("instruments.") and x not in given):
+            raise InputError(
+                f"The policy in {self.folder} was made with the instrument '{block.partition('.')[2]}', "
+                "whose code a run does not store. In Python, pass "
+                f"blocks=torchedu.Blocks(instruments=[{self.blocks[block]}()])."
+            )
         if missing := [f"{block}={name}" for block, name in self.blocks.items() if block not in given]:
             raise InputError(
                 f"The policy in {self.folder} was made with functions that a run does not store. "

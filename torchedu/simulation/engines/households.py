@@ -177,6 +177,11 @@ def take_census(p: Parameters, households: Households) -> Tensor:
     return count_households(p, households, stage.add_(indicator(Tensor.eq_, age, population.entry_age)), 3)
 
 
+def as_masses(p: Parameters, households: Households) -> Tensor:
+    oldest = p.scenario.population.leaving_age
+    return count_households(p, households, households.age.clamp_max(oldest), oldest + 1)
+
+
 def count_households(p: Parameters, households: Households, layer: Tensor, layers: int) -> Tensor:
     """Count households [B, N] into [B, layers, M, Y + E]. Those whose home is M are left out."""
     places, traits, home = len(p.district) + 1, p.trait_values.shape[1], households.home

@@ -20,11 +20,11 @@ from torchedu.market.adjoint import Passes, prices_and_destinations
 from torchedu.market.implicit import solve_quickly
 from torchedu.market.solvers import Market, Solution
 from torchedu.scenario.household_types import initial_income_shares, type_table
-from torchedu.simulation.engines.households import count_entrants, count_households
+from torchedu.simulation.engines.households import as_masses, count_entrants
 from torchedu.simulation.engines.sorting import find_prices, fixed_prices, float32_resolution
 from torchedu.simulation.engines.tensor import TensorEngine
 from torchedu.simulation.model import Model
-from torchedu.simulation.state import Households, State
+from torchedu.simulation.state import State
 from torchedu.support.batching import map_tensors
 from torchedu.support.devices import exact_product
 
@@ -175,11 +175,6 @@ class FollowingEngine:
         assert sampled.households is not None and expected is not None
         masses = _revalue(expected, as_masses(p, sampled.households))
         return self.relaxed.with_masses(p, sampled, masses)
-
-
-def as_masses(p: Parameters, households: Households) -> Tensor:
-    oldest = p.scenario.population.leaving_age
-    return count_households(p, households, households.age.clamp_max(oldest), oldest + 1)
 
 
 def _with_abilities(p: Parameters, by_income: Tensor) -> Tensor:

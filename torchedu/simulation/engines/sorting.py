@@ -43,7 +43,7 @@ def lists_entrants(p: Parameters) -> bool:
 def float32_resolution(model: Model) -> float:
     """Roughly how far, in households, rounding the largest logit can move demand in the largest community."""
     scenario = model.scenario
-    if scenario.anchored or scenario.uncertainty or model.blocks.tastes:
+    if scenario.anchored or scenario.uncertainty or model.blocks.tastes or model.blocks.instruments:
         return torch.inf  # their logits have no simple bound
     return (1 + largest_logit_gap(scenario)) * max(scenario.region.capacity) * 2.0**-23
 

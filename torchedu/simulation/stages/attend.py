@@ -3,11 +3,34 @@
 import torch
 from torch import Tensor
 
-from torchedu.economics.census import NOBODY, at_school, enrolled, group, pupils_by_school, summarise
-from torchedu.economics.outcome import Pupils
+from torchedu.economics.blocks import Economics
+from torchedu.economics.census import NOBODY, Group, at_school, enrolled, group, pupils_by_school, summarise
+from torchedu.economics.outcome import Pupils, Schools
 from torchedu.economics.parameters import Parameters
 from torchedu.economics.welfare import poorest_pupils
 from torchedu.simulation.state import State, Year
+
+
+def start_zones(p: Parameters, economics: Economics, state: State) -> State:
+    return counted(p, state._replace(schools=first_schools(p, enrolled(p, state.totals))))
+
+
+def first_schools(p: Parameters, pupils: Group) -> Schools:
+    enrollment = torch.where(pupils.number > NOBODY, pupils.number, 1)
+    quality, funding = (x.expand_as(enrollment).clone() for x in (p.initial_quality, p.initial_funding))
+    return Schools(
+        quality=quality,
+        enrollment=enrollment,
+        peers=torch.where(pupils.number > NOBODY, pupils.mean_ability(), p.mean_ability),
+        allocation=funding / funding.sum(1, keepdim=True).clamp_min(1e-30),
+        funding=funding,
+        first_enrollment=enrollment.clone(),
+        need=None if p.need is None else p.need.expand_as(enrollment).clone(),
+        rolls=None if p.rolls is None else torch.ones_like(enrollment),
+        taxes=None,
+        counted=enrollment,
+        last_quality=quality.clone(),
+    )
 
 
 def attend(now: Year) -> Year:

@@ -15,12 +15,13 @@ from torchedu.economics.attendance import (
     tuition_logits,
 )
 from torchedu.economics.blocks import Economics
-from torchedu.economics.census import FEWEST_PUPILS, NOBODY
+from torchedu.economics.census import FEWEST_PUPILS, NOBODY, at_school, group, summarise
 from torchedu.economics.demography import ENTRANTS
 from torchedu.economics.outcome import Attendance
 from torchedu.economics.parameters import Parameters
 from torchedu.errors import InputError
-from torchedu.simulation.stages.attend import counted
+from torchedu.simulation.engines.households import as_masses
+from torchedu.simulation.stages.attend import counted, first_schools
 from torchedu.simulation.stages.fund import fund
 from torchedu.simulation.state import State, Year
 from torchedu.support.devices import exact_product
@@ -109,12 +110,21 @@ def expected(p: Parameters, economics: Economics, state: State) -> State:
     return counted(p, state, (entrants, _attendance(state).cohorts[:, :-1].sum(1)))
 
 
-def todays_attendance(p: Parameters, pupils: Tensor) -> Attendance:
-    """Of the cohorts `pupils` [B, W, M, Y + E], who attend as today's do."""
+def start_choice(p: Parameters, economics: Economics, state: State) -> State:
+    """Every cohort attends as today's pupils do."""
+    masses = state.masses if state.households is None else as_masses(p, state.households)
+    assert masses is not None
+    # Entrants who have yet to choose go last, in the place of the cohort that is about to be dropped.
+    pupils = masses[:, p.scenario.population.entry_age : -1].roll(-(not p.scenario.anchored), 1)
     shares, none = p.choice.todays_shares, pupils.new_zeros(len(pupils), p.choice.seats.shape[1])
+    cohorts = exact_product(shares.T, pupils)
     flows = pupils[..., : len(p.income)].sum(3, keepdim=True) * shares
-    zone = p.district.repeat(len(pupils), 1)
-    return Attendance(exact_product(shares.T, pupils), flows, zone, none, none.sum(1))
+    attendance = Attendance(cohorts, flows, p.district.repeat(len(pupils), 1), none, none.sum(1))
+    everyone = group(summarise(p, at_school(cohorts.sum(1), p.zoneless.fixed_pupils, None)))
+    state = state._replace(schools=first_schools(p, everyone), attendance=attendance)
+    if p.scenario.anchored:
+        return counted(p, state, (cohorts[:, 0], cohorts[:, 1:].sum(1)))
+    return expected(p, economics, state)
 
 
 def _on_offer(p: Parameters, economics: Economics, state: State) -> Offer:

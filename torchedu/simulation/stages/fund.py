@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchedu.economics.blocks import Economics
 from torchedu.economics.census import NOBODY
 from torchedu.economics.funding import split
-from torchedu.economics.local_taxes import answer_aid
+from torchedu.economics.local_taxes import answer_aid, todays_taxes
 from torchedu.economics.outcome import Payments
-from torchedu.simulation.state import Year
+from torchedu.economics.parameters import Parameters
+from torchedu.simulation.state import State, Year
 
 
 def fund(now: Year, in_use: Tensor | None = None) -> Year:
@@ -24,6 +26,8 @@ def fund(now: Year, in_use: Tensor | None = None) -> Year:
         last_shares = last.allocation / last.allocation.sum(1, keepdim=True).clamp_min(NOBODY)
     else:
         cost, shares, last_shares = budget, action, last.allocation
+    if now.effects.cost is not None:
+        cost = (cost - now.effects.cost[:, None]).clamp_min(NOBODY)
     shares, conflict = split(p, shares, enrollment, last.funding, cost, in_use)
     churn = (shares - last_shares).abs().sum(1) / 2 * (last_shares.sum(1) > 0)
     funding = shares * cost
@@ -31,6 +35,10 @@ def fund(now: Year, in_use: Tensor | None = None) -> Year:
     schools = last._replace(enrollment=enrollment, allocation=allocation, funding=funding)
     now = now._replace(budget=budget, rules_conflict=conflict, churn=churn)
     return now._replace(spending=funding, schools=schools)
+
+
+def start_levies(p: Parameters, economics: Economics, state: State) -> State:
+    return state._replace(schools=state.schools._replace(taxes=todays_taxes(p, len(state.year))))
 
 
 def levy(now: Year) -> Year:

@@ -1,17 +1,19 @@
 """The two stages in which an engine moves households."""
 
+from torchedu.economics.outcome import Sorting
 from torchedu.simulation.state import Year
+
+_HOUSED = (*Sorting._fields, "households", "masses", "entrants")  # what an engine's sort gives
 
 
 def sort(now: Year) -> Year:
     """Entrants and in-migrants choose homes, at the prices that clear the market."""
     state = now.state
-    tastes = now.economics.tastes_at(now.p, state.schools)
+    tastes = now.economics.tastes_at(now.p, state.schools, now.effects.tastes)
     tastes = tastes if now.access is None else tastes._replace(entrant=tastes.entrant + now.access)
     moved = now.engine.sort(now.p, state, tastes)
-    # A sampled engine cuts every gradient, but these parts are not its own.
-    kept = {name: getattr(state, name) for name in ("schools", "pupils", "controls", "attendance")}
-    return now._replace(state=moved._replace(**kept))
+    # A sampled engine cuts every gradient, so only its own parts are taken from it.
+    return now._replace(state=state._replace(**{name: getattr(moved, name) for name in _HOUSED}))
 
 
 def turn_over(now: Year) -> Year:

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from torchedu.economics.blocks import Blocks
 from torchedu.errors import InputError, suggestion
 from torchedu.formulas.formula import NAMED, Formula
 from torchedu.policies.loading import PolicySource
@@ -54,6 +55,7 @@ class Trial:
     scenario: Scenario | str  # or a task's name
     policy: str  # a rule, a formula's name or file, or one of LEARNERS
     effort: Effort
+    blocks: Blocks | None = dataclasses.field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if self.policy not in (known := [*RULES, *NAMED, *LEARNERS]) and not Path(self.policy).is_file():
@@ -79,7 +81,8 @@ class Trial:
         is_formula = self.policy not in (*RULES, *LEARNERS)
         name, made_by = ("formula", Formula.load(self.policy)) if is_formula else (self.policy, self.settings)
         problem = self.scenario if isinstance(self.scenario, str) else scenario_toml(self.scenario)
-        return out / "runs" / f"{name}-{_digest(problem, made_by, versions())}"
+        own = [(self.blocks.names(), [x.parameters for x in self.blocks.instruments])] if self.blocks else []
+        return out / "runs" / f"{name}-{_digest(problem, made_by, versions(), *own)}"
 
     def result_path(self, out: Path) -> Path:
         scoring = (
@@ -134,10 +137,11 @@ def drawn_region(scenario: Scenario, seed: int) -> Scenario:
 
 def _compute(trial: Trial, out: Path, device: str | torch.device, on_progress: OnProgress) -> Result:
     folder, settings, effort = trial.run_folder(out), trial.settings, trial.effort
+    options: dict[str, Any] = {"device": device, "blocks": trial.blocks}
     if isinstance(settings, PPOSettings):
-        train(trial.scenario, folder, settings, device=device, resume=True, on_progress=on_progress)
+        train(trial.scenario, folder, settings, resume=True, on_progress=on_progress, **options)
     elif settings is not None and not ((folder / MANIFEST).exists() and Run.open(folder).finished):
-        plan(trial.scenario, folder, settings, device=device, overwrite=True, on_progress=on_progress)
+        plan(trial.scenario, folder, settings, overwrite=True, on_progress=on_progress, **options)
     result = {
         "format_version": FORMAT_VERSION,
         "policy": trial.policy,
@@ -149,7 +153,7 @@ def _compute(trial: Trial, out: Path, device: str | torch.device, on_progress: O
 
     def metrics(scenario: Scenario, episodes: int, seed: int, gain: bool) -> Result:
         policies = {trial.policy: trial.source(out)}
-        return evaluate(scenario, policies, episodes, seed, device=device, gain=gain).summary()[trial.policy]
+        return evaluate(scenario, policies, episodes, seed, gain=gain, **options).summary()[trial.policy]
 
     seed = effort.seed if effort.scoring_seed is None else effort.scoring_seed
     episodes = min(effort.episodes, _EPISODES_PER_REGION)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchedu.economics.attribution import welfare_change_by_school
 from torchedu.economics.census import FEWEST_PUPILS, by_school
-from torchedu.economics.metrics import METRICS, Year
+from torchedu.economics.metrics import METRICS, Year, instruments_by_school
 from torchedu.economics.outcome import Outcome, Schools
 from torchedu.economics.welfare import split_by_income
 from torchedu.errors import InputError
@@ -68,9 +68,9 @@ class Effects(NamedTuple):
 
     def changes_nothing(self) -> bool:
         return all(
-            np.allclose(own[name], before[name], 1e-7, 1e-12 * before[name].sum())
+            np.allclose(own[name], before[name], 1e-7, 1e-12 * abs(before[name].sum()))
             for own, before in zip(self.years, self.baseline, strict=True)
-            for name in ("funding", "spending")
+            for name in ("funding", "spending", "score")
         )
 
     @property
@@ -118,8 +118,11 @@ class Comparison:
         return list(simulate(RelaxedSimulator(model), policy, self.start))
 
     def keeps_todays_rule(self, effects: Effects) -> bool:
-        pairs = zip(effects.path, self.as_today, strict=True)
-        return all(torch.allclose(own.funding, usual.schools.funding, 1e-7) for own, usual in pairs)
+        pairs = zip(effects.path, (year.schools for year in self.as_today), strict=True)
+        return all(
+            torch.allclose(own.funding, usual.funding, 1e-7) and torch.allclose(own.quality, usual.quality)
+            for own, usual in pairs
+        )
 
     def gain_by_school(self, effects: Effects) -> np.ndarray:
         """[K] each school's part of the discounted gain in welfare."""
@@ -306,6 +309,7 @@ def _levels(model: Model, outcome: Outcome) -> Arrays:
         "allocation": schools.allocation,
         "per_pupil": schools.funding / schools.enrollment,
         "spending": schools.funding,
+        **instruments_by_school(outcome),
     }
     if (taxes := schools.taxes) is not None:
         levels |= {"spending": taxes.spending, "levy": taxes.levy}
