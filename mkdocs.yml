@@ -52,6 +52,7 @@ nav:
   - For gradients and your own economics:
       - The model: model.md
       - Your own economics: economics.md
+      - Instruments beyond money: instruments.md
       - School choice: choice.md
       - Gradients: gradients.md
       - Reproducing the paper: reproduction.md

@@ -14,7 +14,9 @@ from torchedu import load_scenario
 from torchedu.scenario.loading import KEYS
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/tasks.md", "docs/economics.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/tasks.md", "docs/economics.md", "docs/instruments.md"]
+)
 def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -22,7 +24,7 @@ def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
     if "economics" in page:
         assert names["budget"].grad > 0
     else:
-        assert names["episode"].shape == (256, 50 if "api" in page else 30)
+        assert names["episode"].shape == (256, 50 if "api" in page or "instruments" in page else 30)
 
 
 def test_every_scenario_key_is_documented():
@@ -56,6 +58,7 @@ EXAMPLES = {
     "train_sb3.py": ([], "Score(normalised="),
     "displacement.py": (["2"], "Picture: runs/displacement.png"),
     "school_choice.py": ([], "Wrote school_choice.png"),
+    "housing_vouchers.py": ([], "Wrote housing_vouchers.png"),
     "who_gains.py": ([], "Picture: runs/who_gains.png"),
     "own_economics.py": (["0.01"], "tensor engine,      plan: gain"),
 }
