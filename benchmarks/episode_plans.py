@@ -6,15 +6,14 @@ from torchedu.envs.dynamics import Dynamics
 from torchedu.envs.episodes import Episodes
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import task_simulator
-from torchedu.studies.scoring import EPISODES
-from torchedu.tasks.definitions import get_task
+from torchedu.tasks.definitions import EPISODES, get_task
 
 
-def scoring_episodes(name, relaxed=False, families_respond=True):
-    task = get_task(name, is_scoring=True)
+def scoring_episodes(name, relaxed=False, families_respond=True, split="test"):
+    task = get_task(name, split)
     model = Model.of_task(task)
     dynamics = Dynamics(task_simulator(model if families_respond else model.held_in_place(), relaxed))
-    return Episodes(dynamics, 1 if relaxed and not task.draws else EPISODES, 0)
+    return Episodes(dynamics, 1 if relaxed and not task.draws else EPISODES[split], 0)
 
 
 def best_plans(episodes, iterations=120):

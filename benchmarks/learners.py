@@ -1,7 +1,6 @@
 """The learners of the table of baselines. Each has the same settings on every task.
 
-A learner takes a task's name, a seed, a folder that it may write in, and a factor on its usual effort.
-It returns its last policy. The package's own two are run by `torchedu.compare`.
+They are as `torchedu.compare` takes them, and also take a factor on their usual effort.
 """
 
 from stable_baselines3 import PPO, SAC
@@ -22,7 +21,7 @@ def _price(task):
     return get_task(task).stored["cost_price"]
 
 
-def stock_ppo(task, seed, folder, effort):
+def stock_ppo(task, seed, effort=1.0):
     """Stable-Baselines3's, with the settings of examples/train_sb3.py."""
     settings = {"n_steps": 50, "batch_size": 400, "n_epochs": 5, "policy_kwargs": {"log_std_init": -1.5}}
     env, steps = torchedu.make_sb3_env(task, cost_weight=_price(task)), _steps(task, 96_000, effort)
@@ -32,16 +31,18 @@ def stock_ppo(task, seed, folder, effort):
         model.learn(
             max((stage + 1) * steps // _STAGES - model.num_timesteps, 1), reset_num_timesteps=stage == 0
         )
-    return model
+        yield model.num_timesteps, model
 
 
-def stock_sac(task, seed, folder, effort):
+def stock_sac(task, seed, effort=1.0):
     settings = {"tau": 0.03, "ent_coef": "auto_0.01", "policy_kwargs": {"net_arch": [64, 64]}}
     env, steps = torchedu.make_sb3_env(task, 32, cost_weight=_price(task)), _steps(task, 32_000, effort)
-    return SAC("MlpPolicy", env, 0.002, steps, gamma=0.9, seed=seed, device="cpu", **settings).learn(steps)
+    model = SAC("MlpPolicy", env, 0.002, steps, gamma=0.9, seed=seed, device="cpu", **settings)
+    yield steps, model.learn(steps)
 
 
-def shac(task, seed, folder, effort):
+def shac(task, seed, effort=1.0):
     windows = _steps(task, 32_000, effort) // (train_shac.YEARS * train_shac.ENVS)
-    *_, (_, actor) = train_shac.shac(task, windows, seed, _price(task))
-    return actor
+    for window, reached in enumerate(train_shac.shac(task, windows, seed, _price(task)), 1):
+        if window % 10 == 0 or window == windows:
+            yield reached

@@ -13,7 +13,7 @@ import torch
 import torchedu
 from torchedu.envs.dynamics import task_dynamics
 from torchedu.envs.episodes import Episodes
-from torchedu.studies.scoring import play
+from torchedu.policies.task_scores import play
 from torchedu.tasks.definitions import get_task
 
 _EPISODES = 24  # for each rule in a gradient

@@ -8,7 +8,6 @@ changing the code. Nothing is chosen by its score on the scoring episodes.
 
 import csv
 import functools
-import time
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +19,8 @@ from benchmarks.common import kept_results, machine, parser
 from benchmarks.episode_plans import best_plans, following, scoring_episodes
 from benchmarks.simple_rules import tuned_rules
 from torchedu.policies.hand_rules import BEST_RULES
+from torchedu.policies.task_scores import play
 from torchedu.reports.tables import TextTable
-from torchedu.studies.scoring import play
 from torchedu.tasks.definitions import get_task
 
 RULES = {
@@ -60,23 +59,22 @@ def run(folder: Path, task: str, method: str, seed: int, effort: float) -> dict:
                 **result._asdict(),
             }
         }
-    if method == "own":
-        summary, limit = torchedu.compare(task, folder, 1, effort, seed=seed), get_task(task).cost_limit
-        with open(folder / "curves.csv", encoding="utf-8-sig") as curves:
-            seconds = {row["learner"]: float(row["seconds"]) for row in csv.DictReader(curves)}
-        costs = {name: found.get("costs", [None])[0] for name, found in summary.items()}
-        return {
-            name: {
-                "seconds": seconds[name],
-                "normalised": summary[name]["mean"],
-                "cost": cost,
-                "within_limit": limit and cost <= limit,
-            }
-            for name, cost in costs.items()
+    others = {
+        name: functools.partial(getattr(learners, name), effort=effort) for name in method.split("+")[1:]
+    }
+    summary = torchedu.compare(task, folder, 1, effort, seed=seed, learners=others)
+    with open(folder / "curves.csv", encoding="utf-8-sig") as curves:
+        seconds = {row["learner"]: float(row["seconds"]) for row in csv.DictReader(curves)}
+    costs, limit = {name: x.get("costs", [None])[0] for name, x in summary.items()}, get_task(task).cost_limit
+    return {
+        name: {
+            "seconds": seconds[name],
+            "normalised": summary[name]["mean"],
+            "cost": cost,
+            "within_limit": limit and cost <= limit,
         }
-    started = time.process_time()
-    policy = getattr(learners, method)(task, seed, folder, effort)
-    return {method: {"seconds": time.process_time() - started, **torchedu.score(task, policy)._asdict()}}
+        for name, cost in costs.items()
+    }
 
 
 def interval(scores: np.ndarray) -> np.ndarray:
@@ -107,13 +105,11 @@ def main() -> None:
     options.add_argument("--effort", type=float, default=1.0, help="multiplies every learner's steps")
     arguments = options.parse_args()
     tasks = arguments.tasks
-    jobs = [
-        (task, method, seed, arguments.effort)
-        for seed in range(arguments.seeds)
-        for task in tasks
-        for method in arguments.methods
-        if method in (*LEARNERS, "own") or seed == 0
-    ]
+    rules = [method for method in arguments.methods if method not in (*LEARNERS, "own")]
+    jobs = [(task, method, 0, arguments.effort) for task in tasks for method in rules]
+    if len(rules) < len(arguments.methods):  # `compare` races the other learners with the package's own two
+        race = "+".join(["own", *(name for name in LEARNERS if name in arguments.methods)])
+        jobs += [(task, race, seed, arguments.effort) for seed in range(arguments.seeds) for task in tasks]
     results: dict[str, dict[str, list[dict]]] = {}
     for (task, *_), result in kept_results(run, jobs, arguments.out, arguments.jobs).items():
         for name, entry in result.items():

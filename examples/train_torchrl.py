@@ -126,7 +126,9 @@ def learn(ppo: torchedu.PPORun, make_network=Tilts) -> None:
 
 
 def report(done: float, record: dict[str, float]) -> None:
-    if "validation_gain" in record:
+    if "validation_score" in record:
+        print(f"{done:4.0%} done: score {record['validation_score']:.3f} on the validation split", flush=True)
+    elif "validation_gain" in record:
         print(f"{done:4.0%} done: gain {record['validation_gain']:+.4f} on validation episodes", flush=True)
 
 

@@ -1,13 +1,14 @@
-"""Writes the two data files of a new task. A released task's files must never be written again.
+"""Writes the data files of a new task. A released task's files must never be written again.
 
     python -m scripts.make_task NAME
 
 The scenario is saved whole, so that no later default can reach it. The JSON file holds the features' means
-and spreads, and the reference: for each scoring episode, the gain of a plan for that episode alone. The plan
+and spreads, and the reference: for each test episode, the gain of a plan for that episode alone. The plan
 is made on the relaxed twin, so it knows the region, the hidden parameters and every shock, but not the
-households' luck.
+households' luck. A second JSON file has the same for the validation episodes.
 """
 
+import functools
 import json
 import sys
 
@@ -18,9 +19,9 @@ import torchedu
 from benchmarks.episode_plans import best_plans, following, scoring_episodes
 from torchedu.envs.dynamics import task_dynamics
 from torchedu.envs.episodes import Episodes
+from torchedu.policies.task_scores import play
 from torchedu.scenario.household_types import joint_shares, preset
 from torchedu.studies.calibration.anchor import solve_anchor
-from torchedu.studies.scoring import play
 from torchedu.tasks.definitions import DATA, get_task
 
 
@@ -88,13 +89,12 @@ def feature_scales(task):
     return {"mean": rounded(features.mean(0), 4), "spread": rounded(features.std(0), 4)}
 
 
-def reference(task):
-    plans, price = best_plans(scoring_episodes(task.name, relaxed=True))
-    returns, costs = play(scoring_episodes(task.name), following(plans))
-    gains = returns - play(scoring_episodes(task.name), following(0 * plans))[0]
-    promised, usual = (
-        play(scoring_episodes(task.name, True), following(x))[0].mean() for x in (plans, 0 * plans)
-    )
+def reference(task, split):
+    episodes = functools.partial(scoring_episodes, task.name, split=split)
+    plans, price = best_plans(episodes(relaxed=True))
+    returns, costs = play(episodes(), following(plans))
+    gains = returns - play(episodes(), following(0 * plans))[0]
+    promised, usual = (play(episodes(True), following(x))[0].mean() for x in (plans, 0 * plans))
     print(f"{task.name}: gain {gains.mean():.4f}, and {promised - usual:.4f} on the twin")
     print(f"Its cost is {costs.mean():.4f}, at a price of {price:.3f}")
     return {"cost_price": round(price, 3), "reference_gains": rounded(gains, 5)}
@@ -104,11 +104,7 @@ def rounded(values, digits):
     return [float(f"{value:.{digits}g}") for value in values.tolist()]
 
 
-if __name__ == "__main__":
-    task = get_task(sys.argv[1])
-    scenario_file, figures_file = (DATA / f"{task.name}.{kind}" for kind in ("toml", "json"))
-    if figures_file.exists():
-        sys.exit(f"{task.name} has its files. To change a task, define a new version.")
+def write_definition(task, scenario_file, figures_file):
     scenario = scenario_of(task.name)
     every_key = {
         f"{section}.{key}": value
@@ -119,5 +115,16 @@ if __name__ == "__main__":
     torchedu.save_scenario(torchedu.load_scenario(scenario, every_key), scenario_file)
     figures_file.write_text("{}")
     task.stored.update(feature_scales(task))
-    task.stored.update(reference(task))
+    task.stored.update(reference(task, "test"))
     figures_file.write_text(json.dumps(task.stored) + "\n")
+
+
+if __name__ == "__main__":
+    task = get_task(sys.argv[1])
+    *files, validation_file = (DATA / f"{task.name}.{kind}" for kind in ("toml", "json", "validation.json"))
+    if validation_file.exists():
+        sys.exit(f"{task.name} has its files. To change a task, define a new version.")
+    if not files[1].exists():
+        write_definition(task, *files)
+    gains = reference(task, "validation")["reference_gains"]
+    validation_file.write_text(json.dumps({"reference_gains": gains}) + "\n")

@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from torchedu.policies.ppo.run import PPORun
     from torchedu.policies.settings import PlanSettings, PPOSettings
     from torchedu.policies.storage.runs import Run
+    from torchedu.policies.task_scores import Score
     from torchedu.policies.training import plan, train
     from torchedu.reports.board import write_board_report
     from torchedu.reports.comparison import compare
@@ -56,7 +57,7 @@ if TYPE_CHECKING:
     from torchedu.studies.history.backtest import backtest
     from torchedu.studies.impact.what_if import what_if
     from torchedu.studies.payments import pay
-    from torchedu.studies.scoring import Score, score
+    from torchedu.studies.scoring import score
     from torchedu.support.distributed import is_leader, process_group
     from torchedu.support.graphs import captured
     from torchedu.tasks import task_names
@@ -102,7 +103,8 @@ _NAMES_BY_MODULE = {
     "support.graphs": "captured",
     "tasks": "task_names",
     "envs.make_sb3": "make_sb3_env",
-    "studies.scoring": "Score score",
+    "studies.scoring": "score",
+    "policies.task_scores": "Score",
     "envs.pure": "load_task",
     "envs.tasks": "make_task",
 }

@@ -275,8 +275,8 @@ def test_a_learner_starts_from_todays_aid_and_is_validated_against_it(state, lea
     for year in years_of(RelaxedSimulator(model), policy)[:3]:
         np.testing.assert_allclose(year.schools.funding[0], AID, 1e-9)
     validation = Validation(model, seed=0)
-    assert validation.gain(policy) == pytest.approx(0, abs=1e-6)
-    assert validation.gain(torchedu.load_policy("enrollment", model)) < -0.01
+    assert validation.figures(policy)["validation_gain"] == pytest.approx(0, abs=1e-6)
+    assert validation.figures("enrollment")["validation_gain"] < -0.01
 
 
 def opening_of(scenario, folder, policy, changes=MORE, **options):

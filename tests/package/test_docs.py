@@ -59,6 +59,7 @@ EXAMPLES = {
     "displacement.py": (["2"], "Picture: runs/displacement.png"),
     "school_choice.py": ([], "Wrote school_choice.png"),
     "housing_vouchers.py": ([], "Wrote housing_vouchers.png"),
+    "race_a_learner.py": (["0.001", "1"], "Picture: runs/race/compare.png"),
     "who_gains.py": ([], "Picture: runs/who_gains.png"),
     "own_economics.py": (["0.01"], "tensor engine,      plan: gain"),
 }

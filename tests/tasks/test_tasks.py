@@ -46,7 +46,7 @@ def compensate(seen):
 
 
 def scoring_episodes(name):
-    return Episodes(task_dynamics(get_task(name, is_scoring=True)), 256, 0)
+    return Episodes(task_dynamics(get_task(name, "test")), 256, 0)
 
 
 def fingerprint(name):

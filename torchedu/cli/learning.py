@@ -44,8 +44,11 @@ def _conclude(run: Run) -> None:
         write_learning_curve(run)
     for last in run.read_metrics()[-1:]:
         say(f"{last['steps']:,.0f} steps in {last['seconds']:.1f} s.")
-        if "validation_gain" in last:
-            say(f"Gain on validation episodes: {last['validation_gain']:+.4f}.")
+        kept = last | run.manifest  # a plan keeps its best policy, and not its last
+        if "validation_gain" in kept:
+            say(f"Gain on validation episodes: {kept['validation_gain']:+.4f}.")
+        if "validation_score" in kept:
+            say(f"Score on the validation split: {kept['validation_score']:z.3f}.")
     say(f"Saved the policy in {run.folder}")
     if run.task is not None:
         say("Next:")

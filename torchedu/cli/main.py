@@ -207,7 +207,7 @@ def _parser() -> argparse.ArgumentParser:
         "--episodes", type=_count, help="sample so many, for budget.csv and a research section"
     )
     report.add_argument("--overwrite", action="store_true", help="replace an earlier report in OUT")
-    add_budget(report)
+    add_task(report)
     add_by(report)
 
     train = add("train", "learning", "Train a policy by PPO.", out="the run folder")
@@ -289,7 +289,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--policy", nargs="+", action="extend", required=True, metavar="P", help=rules)
     evaluate.add_argument("--episodes", type=_count, default=100, help="default: 100")
-    add_budget(evaluate)
+    add_task(evaluate)
     evaluate.add_argument("--json", action="store_true", help="print only JSON")
     evaluate.add_argument("--report", type=Path, metavar="FILE.html", help="write a report")
     evaluate.add_argument(
@@ -301,6 +301,7 @@ def _parser() -> argparse.ArgumentParser:
     score.set_defaults(module="scoring")
     score.add_argument("--task", required=True, metavar="T", help=", ".join(task_names()))
     score.add_argument("--policy", required=True, metavar="P", help=rules)
+    score.add_argument("--split", choices=["test", "validation"], default="test", help="default: test")
     score.add_argument("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
     score.add_argument("--json", action="store_true", help="print only JSON")
 

@@ -26,6 +26,7 @@ from torchedu.simulation.model import Model
 from torchedu.simulation.placement import device_for_small_job
 from torchedu.studies.evaluation import Evaluation, affordable_episodes, evaluate
 from torchedu.support.files import write_records
+from torchedu.tasks.definitions import EPISODES, get_task
 
 
 class Findings(NamedTuple):
@@ -46,6 +47,10 @@ class Findings(NamedTuple):
 
 def run_report(arguments: Namespace) -> None:
     runs = [Run.open(source) for source in arguments.policy if (Path(source) / MANIFEST).is_file()]
+    if runs and arguments.scenario == "paper" and not runs[0].scenario().anchored:
+        arguments.task = arguments.task or runs[0].task
+    if arguments.task is not None:
+        return _report_on_task(arguments)
     if runs and arguments.scenario == "paper":  # --scenario was not given, as `paper` is not anchored
         arguments.scenario = runs[0].scenario()
     scenario, folder = phased_in(options.scenario(arguments), arguments.phase_in), arguments.out
@@ -54,9 +59,7 @@ def run_report(arguments: Namespace) -> None:
             "A report needs an anchored region: run `torchedu calibrate` first. For any other scenario, use "
             "`torchedu evaluate --report FILE.html`."
         )
-    for path in (folder / name for name in (REPORT, WORKBOOK, BUDGET)):
-        if path.exists() and not arguments.overwrite:
-            raise InputError(f"{path} already exists. Use --overwrite to replace it, or another --out.")
+    _refuse_to_replace(arguments)
     policies = dict(zip(_short_names(arguments.policy), arguments.policy, strict=True))
     options.warn_if_budget_is_idle(arguments)
     learned = [run for run in runs if run.manifest["method"] != "formula"]
@@ -65,6 +68,28 @@ def run_report(arguments: Namespace) -> None:
     beside = _planned_formula(scenario, arguments) if len(learned) == len(policies) else {}
     write_reports(scenario, policies, folder, arguments, arguments.against, beside).say()
     say(f"\nWorkbook: {folder / WORKBOOK}\nEvery year: {folder / BUDGET}\nReport: {folder / REPORT}")
+
+
+def _report_on_task(arguments: Namespace) -> None:
+    task, folder = options.task_or_scenario(arguments), arguments.out
+    if arguments.against or arguments.phase_in or arguments.by:
+        raise InputError(
+            "A task's report sets policies side by side, without --against, --phase-in and --by."
+        )
+    _refuse_to_replace(arguments)
+    policies = dict(zip(_short_names(arguments.policy), arguments.policy, strict=True))
+    policies.setdefault(rule := baseline_of(get_task(task).scenario), rule)
+    episodes = arguments.episodes or EPISODES["validation"]
+    evaluation = evaluate(task, policies, episodes, arguments.seed, device=arguments.device, keep_series=True)
+    write_report(evaluation, folder / REPORT)
+    show(results_table(evaluation))
+    say(f"\nReport: {folder / REPORT}")
+
+
+def _refuse_to_replace(arguments: Namespace) -> None:
+    for path in (arguments.out / name for name in (REPORT, WORKBOOK, BUDGET)):
+        if path.exists() and not arguments.overwrite:
+            raise InputError(f"{path} already exists. Use --overwrite to replace it, or another --out.")
 
 
 def _warn_if_made_for_other_terms(run: Run, scenario: Scenario) -> None:

@@ -17,7 +17,7 @@ from torchedu.support import distributed
 
 
 def run_score(arguments: Namespace) -> None:
-    result = score(arguments.task, arguments.policy, device=arguments.device)
+    result = score(arguments.task, arguments.policy, device=arguments.device, split=arguments.split)
     if arguments.json:
         return say(json.dumps({name: value for name, value in result._asdict().items() if value is not None}))
     say(
@@ -33,7 +33,7 @@ def run_evaluate(arguments: Namespace) -> None:
     report = arguments.report or (arguments.export and arguments.export / "report.html")
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--report needs a file name that ends in .html (got '{report}').")
-    scenario = options.scenario(arguments)
+    scenario = options.task_or_scenario(arguments)
     options.warn_if_budget_is_idle(arguments)
     evaluation = evaluate(
         scenario,
@@ -49,7 +49,7 @@ def run_evaluate(arguments: Namespace) -> None:
         show(results_table(evaluation))
         say(
             f"\nMeans of {evaluation.episodes} paired episodes, with 95% intervals.\n"
-            f"Household types are {describe_types(scenario)}."
+            f"Household types are {describe_types(evaluation.scenario)}."
         )
     if report and distributed.is_leader():
         _write_report(arguments, evaluation, report)
@@ -62,7 +62,7 @@ def _write_report(arguments: Namespace, evaluation: Evaluation, path: Path) -> N
     from torchedu.reports.report import write_report
 
     subject = next((policy for policy in arguments.policy if policy not in (*RULES, "today")), None)
-    for_a_board = evaluation.scenario.anchored and subject is not None
+    for_a_board = evaluation.scenario.anchored and subject is not None and evaluation.task is None
     if arguments.export or not for_a_board:
         write_report(evaluation, path, arguments.export)
     if for_a_board and subject:

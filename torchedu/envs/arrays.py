@@ -20,9 +20,9 @@ from torchedu.tasks.definitions import is_task
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _FRAME = 240, 480  # pixels
-_OPTIONS = ("device", "engine", "metrics", "school_rewards", "group_size")
+_OPTIONS = ("device", "engine", "metrics", "school_rewards", "group_size", "blocks")
 _TASK_OPTIONS = ("cost_weight", *_OPTIONS)
-_SCENARIO_OPTIONS = ("scenario", "action", "control_variate", "blocks", *_OPTIONS)
+_SCENARIO_OPTIONS = ("scenario", "action", "control_variate", *_OPTIONS)
 
 
 class _UnknownOptionError(InputError, TypeError):

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import hashlib
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, Self
@@ -18,6 +19,7 @@ from torchedu.envs.calling import Caller, takes_named_tensors
 from torchedu.envs.episodes import Episodes, Progress
 from torchedu.envs.specs import Box, Simplex
 from torchedu.errors import InputError
+from torchedu.scenario.household_types import type_table
 from torchedu.scenario.schema import Scenario
 from torchedu.simulation.actions import by_key
 from torchedu.simulation.model import Model
@@ -26,7 +28,7 @@ from torchedu.support.batching import map_tensors, named_tensors, with_tensors
 from torchedu.support.devices import resolve_device
 from torchedu.support.randomness import SendableGenerator, derive_seed
 
-_FORMAT_VERSION = 1  # of `state_dict`
+_FORMAT_VERSION = 2  # of `state_dict`
 # Before it had a version, it held a list of these parts of the state, of which the last three only in a task.
 _UNVERSIONED = (
     "year schools.quality schools.enrollment schools.peers schools.allocation schools.funding "
@@ -131,6 +133,7 @@ class BatchedEnv(EnvBase):
         progress = self._episodes.progress
         return OrderedDict(
             format_version=_FORMAT_VERSION,
+            region=_region_digest(self.model),
             seed=str(progress.seed),
             group_size=self._episodes.group_size,
             next_episode=progress.next_episode.clone(),
@@ -161,7 +164,12 @@ class BatchedEnv(EnvBase):
             raise InputError(
                 f"This state_dict has the instruments {sorted(theirs)}, and the env has {sorted(ours)}."
             )
-        if shapes[0] != shapes[1] or sizes != (self._episodes.rows, self._episodes.group_size):
+        is_elsewhere = version > 1 and saved["region"] != _region_digest(self.model)
+        if (
+            is_elsewhere
+            or shapes[0] != shapes[1]
+            or sizes != (self._episodes.rows, self._episodes.group_size)
+        ):
             raise InputError("This state_dict is of an env with another scenario, num_envs or group_size.")
         self._set_seed(int(saved["seed"]))
         self._action_generator.set_state(saved["actions"].cpu())
@@ -189,6 +197,23 @@ class WholeEpisodes(TransformedEnv):
     def any_done(self, tensordict: TensorDictBase) -> bool:
         may_end = "truncated" in tensordict or innermost(self)._episodes.may_be_done()
         return may_end and super().any_done(tensordict)
+
+
+def _region_digest(model: Model) -> str:
+    """Of what gives a state its meaning. Tastes and budgets are left out, so a state can go on under others.
+
+    Saved checkpoints hold this, so it must never change.
+    """
+    region, life, types = model.scenario.region, model.scenario.population, type_table(model.scenario)
+    places = (
+        region.amenity,
+        region.capacity,
+        region.district,
+        region.quality,
+        (life.entry_age, life.school_years),
+    )
+    numbers = [[f"{x:.6g}" for x in each] for each in (*places, types.income, types.education, types.ability)]
+    return hashlib.sha256(repr((model.task and model.task.name, numbers)).encode()).hexdigest()[:16]
 
 
 def _named(tensors: list[Tensor], like: dict[str, Tensor]) -> dict[str, Tensor]:

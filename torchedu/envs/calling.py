@@ -12,6 +12,10 @@ from torch import Tensor, nn
 from torchedu.errors import DataWarning, InputError
 from torchedu.simulation.actions import by_instrument, summing_to_one, with_money
 
+_THROUGH_ITS_ENV = (
+    "play it by torchedu.evaluate or torchedu.score, and give them the transformed env as env=."
+)
+
 
 def takes_named_tensors(policy: Any) -> bool:
     return callable(policy) and len(_parameter_names(policy)) != 1
@@ -102,7 +106,10 @@ class Caller:
             deterministic=True,
         )
         if self._action == "shares" and self.source.action_space.low[0] < 0:
-            raise InputError("This Stable-Baselines3 model acts in a box. Give action='box'.")
+            raise InputError(
+                "This Stable-Baselines3 model acts in a box, so it needs action='box' in its env, or in "
+                "torchedu.evaluate or torchedu.load_policy."
+            )
         if self._action != "shares":
             return action
         return with_money(summing_to_one, action, observation["quality"].shape[1], self._instruments)
@@ -133,13 +140,14 @@ class Caller:
                 result = self.source(data.update(observation | flags))
             except KeyError as error:
                 raise InputError(
-                    f"The policy needs a key that the env lacks: {error} If a transform adds it, pass env=."
+                    f"The policy needs a key that the env lacks: {error} If a transform adds it, "
+                    f"{_THROUGH_ITS_ENV}"
                 ) from error
         if isinstance(result, Tensor):
             return result
         action = result.get("action", None)
         if action is None:
-            raise InputError("The policy sets no 'action'. If a transform renames it, pass env=.")
+            raise InputError(f"The policy sets no 'action'. If a transform renames it, {_THROUGH_ITS_ENV}")
         self._carried, self._expected_year = result.exclude("next").update(result.get("next", {})), year + 1
         others = dict(result.get("instruments", {}).items())
         if unknown := sorted(others.keys() - set(self._instruments)):

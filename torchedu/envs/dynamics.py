@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchedu.economics.attribution import welfare_change_by_school
+from torchedu.economics.blocks import Blocks
 from torchedu.economics.metrics import METRICS
 from torchedu.economics.outcome import Outcome
 from torchedu.economics.parameters import Parameters
@@ -132,7 +133,12 @@ def zero_outside(mask: Tensor, figures: Any) -> Any:
 
 
 def task_dynamics(
-    task: str | Task, device: str = "cpu", cost_weight: float = 0, engine: str | None = None, **figures: Any
+    task: str | Task,
+    device: str = "cpu",
+    cost_weight: float = 0,
+    engine: str | None = None,
+    blocks: Blocks | None = None,
+    **figures: Any,
 ) -> Dynamics:
-    model = Model.of_task(task, device, cost_weight=cost_weight, engine=engine)
+    model = Model.of_task(task, device, cost_weight=cost_weight, engine=engine, blocks=blocks)
     return Dynamics(task_simulator(model), "box", **figures)

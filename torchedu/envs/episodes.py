@@ -213,6 +213,7 @@ def _warn_if_shares(kind: str, action: Tensor) -> None:
     if action.shape[1] > 1 and ((action > 0).all(1) & ((action.sum(1) - 1).abs() < 1e-6)).all():
         message = (
             f"This env has action='{kind}', but it was given positive numbers that sum to one. If they are "
-            "budget shares, use action='shares', or convert them with env.as_action(shares)."
+            "budget shares, env.as_action(shares) converts them, and so does an env's `rollout` or "
+            "torchedu.score for a policy from torchedu.load_policy."
         )
         warnings.warn(message, DataWarning, stacklevel=4)

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchedu.economics.blocks import Blocks
 from torchedu.envs.base import BatchedEnv
 from torchedu.envs.dynamics import Dynamics
 from torchedu.envs.episodes import Episodes
@@ -36,6 +37,7 @@ def make_task(
     school_rewards: bool = False,
     group_size: int = 1,
     engine: str | None = None,
+    blocks: Blocks | None = None,
 ) -> TaskEnv:
     """A TorchRL env of a task's training episodes, with box actions and the control variate.
 
@@ -54,6 +56,8 @@ def make_task(
             in welfare since last year, on the reward's scale.
         group_size: so many neighbouring rows play each episode, so that only their actions set them apart.
         engine: what moves sampled households; see `Model.build`. None leaves the choice to it.
+        blocks: your own economics, for a variant with the task's draws. `score` refuses it, and
+            `evaluate` takes it.
 
     Returns:
         The env. Its observation has "schools" [B, K, features], and its action is [B, K] within [-1, 1].
@@ -66,6 +70,6 @@ def make_task(
         >>> env.rollout(3)["next", "reward"].shape
         torch.Size([4, 3, 1])
     """
-    model = Model.of_task(name, device, engine=engine, cost_weight=cost_weight)
+    model = Model.of_task(name, device, engine=engine, cost_weight=cost_weight, blocks=blocks)
     dynamics = Dynamics(task_simulator(model, relaxed, sampled_demography), "box", metrics, school_rewards)
     return TaskEnv(Episodes(dynamics, num_envs, seed, group_size=group_size))

@@ -1,20 +1,34 @@
 """TorchRL transforms for our envs."""
 
 import functools
+import warnings
 from typing import Any
 
+import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 from torchrl.envs import RewardScaling, Transform
 
 from torchedu.envs.base import BatchedEnv, innermost, rollout_of_any_policy
+from torchedu.errors import DataWarning
+
+_STALE = (
+    "This action was made on an observation from before the state_dict was loaded. A Collector resumes "
+    "exactly if it is new, and the checkpoint is from torchedu 0.6.0 or later."
+)
 
 
 class EnvCheckpoint(Transform):
     """Puts the env's episodes in the `state_dict` of a `TransformedEnv`, which asks only its transforms.
 
-    It changes nothing else. Our other transforms do the same, so it is needed only among stock ones.
+    Our other transforms do the same, so it is needed only among stock ones. A `Collector` acts on what its
+    env last gave it, and saves none of that. So loading into an env that has been reset, and not yet stepped,
+    also puts the saved observation in the tensordict which that reset gave.
     """
+
+    _shown: Any = None  # what the env last gave, which later transforms go on to fill in
+    _is_new = False  # whether that is from a reset
+    _loaded: dict[str, Tensor] | None = None  # the observation that the next action should be made on
 
     def __init__(self) -> None:
         super().__init__()  # it has none of a transform's keys to set
@@ -27,15 +41,43 @@ class EnvCheckpoint(Transform):
         return env if isinstance(env, BatchedEnv) else None
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {} if (env := self._env()) is None else env.get_extra_state()
+        if (env := self._env()) is None:
+            return {}
+        saved = env.get_extra_state()
+        saved["shown"] = {key: x.detach().clone() for key, x in (self._loaded or _flat(self._shown)).items()}
+        return saved
 
     def set_extra_state(self, saved: dict[str, Any]) -> None:
-        if (env := self._env()) is not None:
-            env.set_extra_state(saved)
+        if (env := self._env()) is None:
+            return
+        env.set_extra_state(saved)
+        if saved.get("state") and "next_episode" in saved:
+            self._loaded = saved.get("shown") or _flat(env._output())
+            for key in _flat(self._shown if self._is_new else None).keys() & saved.get("shown", {}).keys():
+                self._shown.set(tuple(key.split("/")), self._loaded[key].to(env.device, copy=True))
+
+    def _reset(self, tensordict: TensorDictBase, tensordict_reset: TensorDictBase) -> TensorDictBase:
+        self._shown, self._is_new, self._loaded = tensordict_reset, True, None
+        return tensordict_reset
+
+    def _step(self, tensordict: TensorDictBase, next_tensordict: TensorDictBase) -> TensorDictBase:
+        loaded = self._loaded or {}
+        for key in {"observation", "quality", "year"} & loaded.keys():
+            if key in tensordict and not torch.equal(tensordict[key].cpu(), loaded[key].cpu()):
+                warnings.warn(_STALE, DataWarning, stacklevel=2)
+                break
+        self._shown, self._is_new, self._loaded = next_tensordict, False, None
+        return next_tensordict
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *arguments: Any) -> None:
         saved.setdefault(f"{prefix}_extra_state", {})  # 0.4.0 saved none
         super()._load_from_state_dict(saved, prefix, *arguments)
+
+
+def _flat(shown: TensorDictBase | None) -> dict[str, Tensor]:
+    return (
+        {} if shown is None else {key: x for key, x in shown.flatten_keys("/").items() if type(x) is Tensor}
+    )
 
 
 class Scaling(RewardScaling):
@@ -74,7 +116,7 @@ class ControlVariate(EnvCheckpoint):
 
     def _reset(self, tensordict: TensorDictBase, tensordict_reset: TensorDictBase) -> TensorDictBase:
         self._last_year = tensordict_reset["year"].clone()
-        return tensordict_reset
+        return super()._reset(tensordict, tensordict_reset)
 
     def _step(self, tensordict: TensorDictBase, next_tensordict: TensorDictBase) -> TensorDictBase:
         reward, year = next_tensordict["reward"], next_tensordict["year"]
@@ -83,4 +125,4 @@ class ControlVariate(EnvCheckpoint):
         moved = (year != self._last_year) | (reward != 0)
         self._last_year = year.clone()
         pooled = next_tensordict["pooled_welfare"] * moved
-        return next_tensordict.set("reward", self.scale * (reward - pooled))
+        return super()._step(tensordict, next_tensordict.set("reward", self.scale * (reward - pooled)))

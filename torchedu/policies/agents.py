@@ -67,15 +67,15 @@ class SchoolsAsAgents(EnvCheckpoint):
             self._described = model, SchoolFeatures(model)
         return self._described[1]
 
-    def _shown(self, data: TensorDictBase, **entries: Tensor) -> TensorDictBase:
+    def _as_agents(self, data: TensorDictBase, **entries: Tensor) -> TensorDictBase:
         model = self._schools().model
         seen = data["schools"] if model.task else self._features_of(model).describe(data)
         return data.set("agents", TensorDict({"observation": seen, **entries}, seen.shape[:2], seen.device))
 
     def _reset(self, tensordict: TensorDictBase, tensordict_reset: TensorDictBase) -> TensorDictBase:
-        return self._shown(tensordict_reset)
+        return super()._reset(tensordict, self._as_agents(tensordict_reset))
 
     def _step(self, tensordict: TensorDictBase, next_tensordict: TensorDictBase) -> TensorDictBase:
         shared = next_tensordict.pop("reward").expand_as(next_tensordict["quality"])
         reward = next_tensordict.get("school_reward", shared)[..., None].clone()
-        return self._shown(next_tensordict, reward=reward)
+        return super()._step(tensordict, self._as_agents(next_tensordict, reward=reward))

@@ -83,16 +83,16 @@ class OwnPolicy(PolicyModule):
 
     def __init__(self, source: Any, model: Model, action: str = "shares", task: Task | None = None) -> None:
         super().__init__(model)
-        self.source, self._action = source, action
+        self.source, self.action = source, action
         self._view = None if task is None else TaskView(task, model)
         self._region = model.parameters
         self._caller = Caller(source, action, model.instrument_names)
 
     def act(self, observation: Observation) -> Tensor:
         pupils, action = observation["enrollment"].clone(), self.own_action(observation)
-        if self._action == "shares":
+        if self.action == "shares":
             return action
-        to_shares = partial(box_to_shares, pupils=pupils, p=self._region, kind=self._action)
+        to_shares = partial(box_to_shares, pupils=pupils, p=self._region, kind=self.action)
         return with_money(to_shares, action, pupils.shape[1], self.instrument_names)
 
     def own_action(self, observation: Observation) -> Tensor:

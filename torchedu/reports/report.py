@@ -100,7 +100,7 @@ def write_report(
     sections = [*changed, *evidence(evaluation), *grounds(scenario), *_end_matter(evaluation)]
     write_page(
         Path(path),
-        "How should the school budget be split?",
+        "How should the school budget be split" + (f" in {evaluation.task}?" if evaluation.task else "?"),
         [*verdict(evaluation), *told],
         sections,
         cautions(scenario),
@@ -309,6 +309,11 @@ def glossary(names: Iterable[str], scenario: Scenario | None = None) -> Section:
 
 
 def episodes_fact(evaluation: Evaluation) -> str:
+    if evaluation.task is not None:
+        return (
+            f"Validation episodes 0 to {evaluation.episodes - 1} of seed {evaluation.seed}, of the task "
+            f"{evaluation.task}. Each draws values of its own in place of some of the scenario's."
+        )
     return f"Episodes 0 to {evaluation.episodes - 1} of seed {evaluation.seed}, on the sampled simulator."
 
 

@@ -99,7 +99,7 @@ def payments_as_shares(payments: Tensor, budget: Tensor, kind: str) -> Tensor:
     if ((amounts.sum(1, keepdim=True) / budget - 1).abs() > 1e-4).any() or least_levies.any():
         message = (
             f"The formula sets its own cost or requires a levy, and action='{kind}' can do neither. Its "
-            "payments are scaled to the budget, and no levy is required. Use action='shares' to keep both."
+            "payments are scaled to the budget, and no levy is required. torchedu.evaluate keeps both."
         )
         warnings.warn(message, DataWarning, stacklevel=2)
     return proportional(amounts)

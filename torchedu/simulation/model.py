@@ -142,15 +142,18 @@ class Model:
         *,
         engine: str | None = None,
         cost_weight: float = 0.0,
+        blocks: Blocks | None = None,
     ) -> Self:
-        """The model of a task. If the task has a cost, `cost_weight` times that comes off the reward."""
+        """The model of a task, or of a variant. `cost_weight` times any cost comes off the reward."""
         task = task if isinstance(task, Task) else get_task(task)
-        model = cls.build(task.scenario, device, dtype, blocks=task.blocks, engine=engine)
-        # A task's production is the package's own, so its results need no checking.
-        production = model.blocks.production or model.economics.production
-        economics = Economics(production=production, pooled_production=production)
+        model = cls.build(task.scenario, device, dtype, blocks=blocks, engine=engine)
+        economics = model.economics
+        if task.blocks and task.blocks.production and not model.blocks.production:
+            economics = dataclasses.replace(economics, production=task.blocks.production)
+        economics = dataclasses.replace(economics, pooled_production=economics.production)
         if cost_weight and task.cost_limit is not None:
-            economics = dataclasses.replace(economics, penalty=partial(charge_for_cost, cost_weight))
+            charge = partial(charge_for_cost, cost_weight, economics.penalty)
+            economics = dataclasses.replace(economics, penalty=charge)
         # The tasks were released with a floor under quality, and never change.
         p, exact = (x._replace(straight_below=None) for x in (model.parameters, model._for_anchoring))
         p = p._replace(feature_scales=task.feature_scales(model.amenity))
@@ -381,10 +384,10 @@ def model_of(
     """The model that a learner is given: a scenario's, or a task's with its cost at the reference's price."""
     if not is_task(source):
         return Model.build(source, device, dtype, blocks=blocks, engine=engine)
-    if blocks is not None:
-        raise InputError(f"The task '{source}' is fixed, so it takes no blocks.")
     task = get_task(source)
-    return Model.of_task(task, device, dtype, engine=engine, cost_weight=task.stored["cost_price"])
+    return Model.of_task(
+        task, device, dtype, engine=engine, cost_weight=task.stored["cost_price"], blocks=blocks
+    )
 
 
 @at_full_precision

@@ -24,11 +24,16 @@ from torchedu.scenario.schema import Scenario
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model, year_metrics, year_series
 from torchedu.simulation.placement import LONG_EVALUATION, device_for
-from torchedu.simulation.simulators import SampledSimulator, discounted_return, for_one_job, simulate
+from torchedu.simulation.simulators import (
+    SampledSimulator,
+    discounted_return,
+    for_one_job,
+    simulate,
+    task_simulator,
+)
 from torchedu.simulation.state import State
 from torchedu.support import distributed
-from torchedu.support.batching import map_tensors
-from torchedu.tasks.definitions import warn_if_part_of_a_task
+from torchedu.tasks.definitions import get_task, is_task, warn_if_part_of_a_task
 
 MOST_EPISODES = 10_000_000
 
@@ -81,7 +86,8 @@ class Evaluation:
         seed: of its episodes.
         metrics: policy -> metric -> a value for each episode.
         series: policy -> name -> [episodes, years, n]; empty without `keep_series`.
-        drawn: parameter -> [episodes, n], the values that episodes drew for themselves.
+        drawn: parameter -> [episodes, n], the values that episodes drew for themselves. A task hides them.
+        task: the name of the task that was played, if any.
     """
 
     scenario: Scenario
@@ -89,6 +95,7 @@ class Evaluation:
     metrics: dict[str, Arrays]
     series: dict[str, Arrays]
     drawn: Arrays = field(default_factory=dict)
+    task: str | None = None
 
     @property
     def episodes(self) -> int:
@@ -142,7 +149,7 @@ def evaluate(
     dtype: torch.dtype = torch.float32,
     keep_series: bool = False,
     gain: bool = True,
-    action: str = "shares",
+    action: str | None = None,
     env: Any = None,
     blocks: Blocks | None = None,
     engine: str | None = None,
@@ -150,7 +157,8 @@ def evaluate(
     """Play episodes 0, 1, ... of `seed` under each policy. Inside a `process_group` they are shared out.
 
     Args:
-        scenario: a `Scenario`, the name of a preset, or the path of a scenario file.
+        scenario: a `Scenario`, a preset, a path or a task's name. A task's episodes are never its test ones,
+            and the first 64 of seed 0 are its validation split.
         policies: one or several of anything that `load_policy` takes; a mapping gives them names.
         episodes: how many each policy plays.
         seed: of the episodes.
@@ -158,10 +166,10 @@ def evaluate(
         dtype: float32 or float64.
         keep_series: keep the yearly paths that a report draws.
         gain: False skips the baseline, and leaves the gain undefined.
-        action: "box" if your own policies were made for that kind of action.
-        env: the `EducationEnv` that your own policies were trained on. They then act through its kind of
-            action and a frozen copy of its transforms, but are scored on `scenario` and its own rewards.
-        blocks: your own economics. None is the model's.
+        action: the kind that your own policies give. By default it is "shares", or "box" on a task.
+        env: the TorchRL env that your own policies were trained on. They then act through its kind of action
+            and a frozen copy of its transforms, and see any task's features, but are scored on `scenario`.
+        blocks: your own economics. None is those of `env`, or else the model's.
         engine: what moves sampled households; see `Model.build`. None leaves the choice to it.
 
     Returns:
@@ -181,28 +189,36 @@ def evaluate(
     """
     if not hasattr(episodes, "__index__") or not 1 <= episodes <= MOST_EPISODES:
         raise InputError(f"episodes should be at least 1 and at most {MOST_EPISODES:,} (got {episodes:,}).")
-    scenario, sources = as_scenario(scenario), _named(policies)
+    task, sources = get_task(scenario, "validation") if is_task(scenario) else None, _named(policies)
+    scenario = as_scenario(scenario) if task is None else task.scenario
+    if env is not None:
+        from torchedu.policies.transformed import model_of_env, play_through  # these load TorchRL
+
+        own_blocks = model_of_env(env).blocks
+        blocks = own_blocks if blocks is None else blocks
     work = episodes * scenario.simulation.horizon * (len(sources) + gain)
-    device = device_for(device, scenario, work >= LONG_EVALUATION, False, blocks, engine)
-    model = Model.build(scenario, device, dtype, blocks=blocks, engine=engine)
-    warn_if_part_of_a_task(model.scenario)
+    device = device_for(
+        device, task.name if task else scenario, work >= LONG_EVALUATION, False, blocks, engine
+    )
+    if task is None:
+        model = Model.build(scenario, device, dtype, blocks=blocks, engine=engine)
+        warn_if_part_of_a_task(scenario)
+    else:
+        model = Model.of_task(task, device, dtype, blocks=blocks, engine=engine)
+    action = action or ("shares" if task is None else "box")
     loaded = {name: load_policy(source, model, action=action) for name, source in sources.items()}
     baseline = next((name for name, source in sources.items() if source == baseline_of(model.scenario)), None)
-    _warn_of_seen_episodes(loaded, seed)
+    if task is None:
+        _warn_of_seen_episodes(loaded, seed)
 
-    simulator = SampledSimulator(for_one_job(model, work))
+    simulator = (SampledSimulator if task is None else task_simulator)(for_one_job(model, work))
     mine = distributed.my_share(episodes)
     size = memory.rows_within(5e8, memory.sampled_bytes(model), episodes)
-    if env is not None:
-        from torchedu.policies.transformed import episodes_of, play_through  # these load TorchRL
-
-        size = episodes_of(env).rows  # which its transforms may depend on
 
     def play(policy: PolicyModule, numbers: range, start: State) -> tuple[Arrays, Arrays]:
         if env is None or not isinstance(policy, OwnPolicy):
             return _score(model, simulate(simulator, policy, start), keep_series)
-        whole = _score(model, play_through(env, policy.source, simulator, numbers[0], seed), keep_series)
-        return map_tensors(lambda values: values[: len(numbers)], whole)
+        return _score(model, play_through(env, policy.source, simulator, numbers, seed), keep_series)
 
     batches, draws = [], []
     for first in range(0, len(mine), size):
@@ -223,7 +239,7 @@ def evaluate(
         for metrics, _ in played.values():
             metrics["gain"] = metrics["return"] - reference
         batches.append(played)
-        draws.append({name: values.cpu().numpy() for name, values in start.drawn.items()})
+        draws.append({name: values.cpu().numpy() for name, values in start.drawn.items() if task is None})
     batches = [batch for share in distributed.gather(batches) for batch in share]
 
     def joined(part: int) -> dict[str, Arrays]:
@@ -237,7 +253,9 @@ def evaluate(
 
     draws = [draw for share in distributed.gather(draws) for draw in share]
     drawn = {name: np.concatenate([draw[name] for draw in draws]) for name in draws[0]}
-    evaluation = Evaluation(model.scenario, seed, joined(0), joined(1) if keep_series else {}, drawn)
+    evaluation = Evaluation(
+        model.scenario, seed, joined(0), joined(1) if keep_series else {}, drawn, task.name if task else None
+    )
     for name, values in evaluation.metrics.items():
         if (years := np.mean(values.get("collisions", 0))) > 0:
             warnings.warn(

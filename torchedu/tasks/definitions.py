@@ -27,6 +27,7 @@ from torchedu.support.randomness import derive_seed, split_key, uniforms
 from torchedu.tasks import task_names
 
 DATA = Path(__file__).parent / "data"
+EPISODES = {"test": 256, "validation": 64}  # the first so many of seed 0
 _USUAL_QUALITY = 0.5  # of a school that has what its pupils cost
 
 
@@ -60,7 +61,11 @@ class Task:
     blocks: Blocks | None = None
     cost_limit: float | None = None  # on the discounted mean of the Gini of access
     is_relaxed: bool = False  # it has too many households to sample
-    is_scoring: bool = False  # it plays the scoring episodes, which no seed of the training ones gives
+    split: str = "training"  # or one of EPISODES. No seed of one gives an episode of another.
+
+    @property
+    def is_scoring(self) -> bool:
+        return self.split == "test"
 
     @property
     def scenario(self) -> Scenario:
@@ -72,18 +77,23 @@ class Task:
 
     @property
     def stored(self) -> dict[str, Any]:
-        """The features' means and spreads, and the reference plan's gain in each scoring episode."""
+        """The features' means and spreads, the price of any cost, and the reference for the test split."""
         return _stored(self.name)
+
+    @property
+    def reference_gains(self) -> list[float]:
+        """Of the reference plan, in each episode of the split."""
+        return _stored(self.name if self.is_scoring else f"{self.name}.{self.split}")["reference_gains"]
 
     def feature_scales(self, like: Tensor) -> Tensor:
         """[2, F] the features' means and spreads."""
         return like.new_tensor([self.stored["mean"], self.stored["spread"]])
 
     def episode_keys(self, key: Tensor) -> Tensor:
-        return split_key(key, derive_seed("scoring" if self.is_scoring else "training"))
+        return split_key(key, derive_seed("scoring" if self.is_scoring else self.split))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return get_task, (self.name, self.is_scoring)
+        return get_task, (self.name, self.split)
 
 
 def cost_of(outcome: Outcome) -> Tensor:
@@ -91,8 +101,10 @@ def cost_of(outcome: Outcome) -> Tensor:
     return gini(outcome.schools.quality, outcome.schools.enrollment)
 
 
-def charge_for_cost(weight: float, p: Parameters, outcome: Outcome) -> Tensor:
-    return weight * cost_of(outcome)
+def charge_for_cost(
+    weight: float, other: Callable[..., Tensor] | None, p: Parameters, outcome: Outcome
+) -> Tensor:
+    return weight * cost_of(outcome) + (0 if other is None else other(p, outcome))
 
 
 @functools.cache
@@ -200,13 +212,13 @@ _TASKS = (
 )
 
 
-def get_task(name: Any, is_scoring: bool = False) -> Task:
+def get_task(name: Any, split: str = "training") -> Task:
     tasks = {task.name: task for task in _TASKS}
     if not isinstance(name, str) or name not in tasks:
         raise InputError(
             f"There is no task {name!r:.60}.{suggestion(str(name), tasks)} There are {', '.join(tasks)}."
         )
-    return replace(tasks[name], is_scoring=is_scoring)
+    return replace(tasks[name], split=split)
 
 
 def is_task(source: Any) -> TypeGuard[str]:

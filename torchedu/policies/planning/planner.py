@@ -10,11 +10,12 @@ import torch
 from torch import nn
 
 from torchedu.errors import ConvergenceWarning, NumericalError
+from torchedu.policies.base import Rule
 from torchedu.policies.networks import Schedule, require_finite
 from torchedu.policies.optimisers import adam, set_rate
 from torchedu.policies.planning.feedback import FeedbackLearner
 from torchedu.policies.settings import PlanSettings
-from torchedu.policies.validation import Validation, is_due
+from torchedu.policies.validation import is_due, validation_for
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import Policy, RelaxedSimulator, discounted_return
@@ -45,13 +46,14 @@ class Planner:
         self.policy = copy.deepcopy(self.learner.policy)
         self.iterations: int = self.settings.iterations or 1
         self._diverged = False
+        self._kept: Record = {}  # the validation figures of the best policy so far
 
     def optimise(self, log: Callable[[Record], None]) -> Plan:
         """`log` is given a record after each iteration."""
         for record in self._until_diverged():  # so that an error in `log` is not taken for a divergence
             log(record)
         facts = {"diverged": self._diverged, "relaxed_return": relaxed_return(self.model, self.policy)}
-        return Plan(self.policy, self.model, facts)
+        return Plan(self.policy, self.model, facts | self._kept)
 
     def _until_diverged(self) -> Iterator[Record]:
         finished = 0
@@ -68,17 +70,19 @@ class Planner:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     def _iterate(self) -> Iterator[Record]:
-        validation, current = Validation(self.model, self.settings.seed), self.learner.policy
-        gains, seconds = [validation.gain(current)], 0.0
+        validation, current = validation_for(self.model, self.settings.seed), self.learner.policy
+        self._kept = validation.figures(current)
+        gains, seconds = [self._kept["validation_gain"]], 0.0
         for iteration in range(1, self.iterations + 1):
             started = time.perf_counter()
             self.learner.improve(pace=1 - (iteration - 1) / self.iterations)
             seconds += time.perf_counter() - started
             record = {"steps": self.learner.steps, "seconds": seconds}
             if is_due(iteration, self.iterations, VALIDATIONS):
-                record["validation_gain"] = gain = validation.gain(_checked(current))
-                if gain > max(gains):
+                record |= (figures := validation.figures(Rule(_checked(current), self.model)))
+                if (gain := record["validation_gain"]) > max(gains):
                     self.policy.load_state_dict(current.state_dict())
+                    self._kept = figures
                 gains.append(gain)
             yield record
             if max(gains[-2:]) < gains[0] - _DIVERGED_LOSS * abs(validation.baseline):

@@ -27,7 +27,7 @@ from torchedu.policies.ppo.recognition import as_shared
 from torchedu.policies.settings import FEWEST_ITERATIONS, PPOSettings, training_device
 from torchedu.policies.storage.folders import CHECKPOINT, sole_writer
 from torchedu.policies.storage.runs import Run
-from torchedu.policies.validation import Validation, is_due
+from torchedu.policies.validation import is_due, validation_for
 from torchedu.scenario.loading import ScenarioSource, as_scenario
 from torchedu.simulation import memory
 from torchedu.simulation.actions import require_known
@@ -111,7 +111,7 @@ class PPORun:
         is_old = earlier is not None and earlier.manifest["format_version"] < 4
         settings = earlier.with_its_defaults(settings, model.scenario) if earlier else settings
         self.settings: Any = settings.resolved(model)  # none of which is None any longer
-        self._blocks = blocks
+        self._blocks, self._env_action = blocks, "shares"
         self._out, self._resume, self._overwrite = Path(out), resume, overwrite
         self._tensorboard, self._on_progress = tensorboard, on_progress
         self._fit_sizes()
@@ -141,11 +141,17 @@ class PPORun:
         minibatches = max(round(settings.num_envs * model.horizon / settings.minibatch_size), 1)
         self.minibatches = min(minibatches, max(self.num_envs * model.horizon // 2, 1))
 
-    def make_env(self) -> TransformedEnv:
+    def make_env(self, action: str = "shares") -> TransformedEnv:
         """This process's env, on the simulator and with the groups and rewards that the settings ask for.
 
-        Its action is budget shares. Under `settings.school_rewards` a step also gives "school_reward", and
-        a scenario's funding limits are lifted. They bind again whenever the policy is validated or scored.
+        Under `settings.school_rewards` a step also gives "school_reward", and a scenario's funding limits are
+        lifted. They bind again whenever the policy is validated or scored.
+
+        Args:
+            action: "shares" of the budget, or "box" for a policy that gives a task's kind of action.
+
+        Returns:
+            The env, under the transforms that shape its rewards.
         """
         model, settings, origin = self.model, self.settings, None
         if settings.school_rewards and model.task is None:
@@ -155,7 +161,8 @@ class PPORun:
         if settings.simulator == "relaxed" and model.scenario.anchored and model.task is None:
             # Anchoring each new draw of the uncertain keys would take longer than playing it.
             origin = simulator.reset(max(self._groups, _FEWEST_DRAWS), self.seed)
-        dynamics = Dynamics(simulator, "shares", school_rewards=bool(settings.school_rewards))
+        dynamics = Dynamics(simulator, action, school_rewards=bool(settings.school_rewards))
+        self._env_action = action
         first = self.first_episode // settings.group_size
         episodes = Episodes(dynamics, self.num_envs, self.seed, first, origin, settings.group_size)
         env = WholeEpisodes(BatchedEnv(episodes))
@@ -227,7 +234,7 @@ class PPORun:
         policy: nn.Module | None = None,
         critic: nn.Module | None = None,
         *,
-        action: str = "shares",
+        action: str | None = None,
     ) -> Iterator[dict[str, Tensor]]:
         """Go through the iterations that are still to do.
 
@@ -238,13 +245,13 @@ class PPORun:
             optimiser: the one that your loop steps.
             policy: your own module, in any form that `evaluate` takes. It is what is validated and saved.
             critic: any other module that the optimiser trains, for the checkpoints.
-            action: the kind that `policy` gives.
+            action: the kind that `policy` gives. By default it is that of `make_env`, or else "shares".
 
         Yields:
             An empty dict for each iteration. Put the figures to log in it.
         """
         if policy is not None:
-            self.policy, self._own_action = policy, require_known(action)  # type: ignore[assignment]
+            self.policy, self._own_action = policy, require_known(action or self._env_action)  # type: ignore[assignment]
             self.networks = nn.ModuleDict({"policy": policy} | ({} if critic is None else {"critic": critic}))
         self._require_own_parameters(optimiser)
         if policy is not None and self.run.finished:
@@ -266,7 +273,7 @@ class PPORun:
         records, saved_at = self._restore(optimiser), -float("inf")
         for group in optimiser.param_groups:
             set_rate(group, float(group["lr"]))
-        validation = functools.cache(lambda: Validation(self.model, self.settings.seed))
+        validation = functools.cache(lambda: validation_for(self.model, self.settings.seed))
         while self._done < self._iterations:
             started, figures = time.perf_counter(), {}  # type: ignore[var-annotated]
             if self.settings.anneal:
@@ -278,7 +285,7 @@ class PPORun:
                 {"steps": self._done * self._steps, "seconds": self._seconds, **self._checked(figures)}
             )
             if is_due(self._done, self._iterations, _VALIDATIONS):
-                records[-1]["validation_gain"] = validation().gain(policy)
+                records[-1] |= validation().figures(policy)
             if distributed.is_leader():
                 if (
                     time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS

@@ -49,6 +49,11 @@ def sole_writer(folder: str | os.PathLike[str]) -> Iterator[None]:
         lock.release()  # the file stays, or two later writers could each lock a different one
 
 
+def is_run(source: object) -> bool:
+    """Whether it is the path of a run folder."""
+    return isinstance(source, str | os.PathLike) and (Path(source) / MANIFEST).is_file()
+
+
 def current_run(folder: Path) -> Path:
     """Where the files of the folder's run are."""
     return folder / _READY if (folder / _READY / MANIFEST).is_file() else folder

@@ -372,13 +372,14 @@ class Run:
         for block in (x for x in self.blocks if x.startswith("instruments.") and x not in given):
             raise InputError(
                 f"The policy in {self.folder} was made with the instrument '{block.partition('.')[2]}', "
-                "whose code a run does not store. In Python, pass "
+                "whose code a run does not store. In Python, give torchedu.evaluate or torchedu.load_policy "
                 f"blocks=torchedu.Blocks(instruments=[{self.blocks[block]}()])."
             )
         if missing := [f"{block}={name}" for block, name in self.blocks.items() if block not in given]:
             raise InputError(
                 f"The policy in {self.folder} was made with functions that a run does not store. "
-                f"In Python, pass blocks=torchedu.Blocks({', '.join(missing)})."
+                f"In Python, give torchedu.evaluate or torchedu.load_policy "
+                f"blocks=torchedu.Blocks({', '.join(missing)})."
             )
         for block, name in self.blocks.items():
             if given[block] != name:

@@ -97,13 +97,13 @@ def access_by_quartile(evaluation: Evaluation) -> Figure:
 
 def learning_curves(curves: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     figure, (panel,) = panels()
+    has_scores = all("validation_score" in records[-1] for records in curves.values() if records)
+    key, label = ("validation_score", "Score") if has_scores else ("validation_gain", "Gain")
     for index, (name, records) in enumerate(curves.items()):
-        points = [
-            (record["steps"], record["validation_gain"]) for record in records if "validation_gain" in record
-        ]
+        points = [(record["steps"], record[key]) for record in records if key in record]
         panel.plot(*np.reshape(points, (-1, 2)).T, label=literal(name), **look(index))
     panel.axhline(0, color="#555555", linewidth=0.8, label="baseline")
-    panel.set(xlabel="Simulated years", ylabel="Gain on validation episodes")
+    panel.set(xlabel="Simulated years", ylabel=f"{label} on validation episodes")
     panel.locator_params(axis="x", nbins=5)
     legend_below(figure, panel)
     return figure

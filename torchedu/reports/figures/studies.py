@@ -18,12 +18,14 @@ def learning_race(curves: Mapping[str, np.ndarray], best_rule: float, label: str
     for column, panel in enumerate(axes):
         for index, (name, curve) in enumerate(curves.items()):
             spent, reached = curve[..., column].mean(1), curve[..., 2]
-            panel.plot(spent, reached.mean(1), markersize=4, label=names[name], **look(index))
+            panel.plot(
+                spent, reached.mean(1), markersize=4, label=names.get(name, literal(name)), **look(index)
+            )
             panel.fill_between(spent, reached.min(1), reached.max(1), color=colour(index), alpha=0.2, lw=0)
         panel.axhline(best_rule, color="#444444", linestyle="--", linewidth=1, label="The best rule")
     axes[0].set(xscale="log", xlabel="Simulated years", ylabel=label)
     axes[1].set(xlabel=f"Seconds of training on {hardware}", xlim=(0, None))
-    legend_below(figure, axes[0], columns=3)
+    legend_below(figure, axes[0], columns=min(len(curves) + 1, 5))
     return figure
 
 

@@ -50,7 +50,7 @@ def select(model: Model, name: str, relaxed: bool) -> Selected:
     if reason or (kind == "triton" and not _kernels_work(model, relaxed)):
         kind = "tensor"
     # A graph would freeze any Python number that a user's block reads.
-    has_own_blocks = model.task is None and bool(model.blocks.names() or model.blocks.metrics)
+    has_own_blocks = bool(model.blocks.names() or model.blocks.metrics)
     may_replay = name == "compiled" or (name == "auto" and not has_own_blocks)
     return Selected(
         _build(model, kind, relaxed), kind == "triton" and may_replay and seats_fit(model.scenario)

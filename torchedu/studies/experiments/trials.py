@@ -147,21 +147,33 @@ def _compute(trial: Trial, out: Path, device: str | torch.device, on_progress: O
         "policy": trial.policy,
         "settings": settings and dataclasses.asdict(settings),
     }
-    if isinstance(trial.scenario, str):
-        scored = score(trial.scenario, trial.source(out), device=device)
-        return result | {"metrics": scored._asdict(), "regions": {}}
+    return result | result_of(trial.policy, trial.source(out), trial.scenario, effort, device, trial.blocks)
 
-    def metrics(scenario: Scenario, episodes: int, seed: int, gain: bool) -> Result:
-        policies = {trial.policy: trial.source(out)}
-        return evaluate(scenario, policies, episodes, seed, gain=gain, **options).summary()[trial.policy]
+
+def result_of(
+    name: str,
+    policy: Any,
+    problem: Scenario | str,
+    effort: Effort,
+    device: str | torch.device,
+    blocks: Blocks | None,
+) -> Result:
+    if isinstance(problem, str) and not (blocks and blocks.names()):
+        return {"metrics": score(problem, policy, device=device)._asdict(), "regions": {}}
+
+    def metrics(scenario: Scenario | str, episodes: int, seed: int, gain: bool) -> Result:
+        found = evaluate(scenario, {name: policy}, episodes, seed, device=device, gain=gain, blocks=blocks)
+        return found.summary()[name]
 
     seed = effort.seed if effort.scoring_seed is None else effort.scoring_seed
+    if isinstance(problem, str):  # a variant of a task, whose seed 0 is for validation
+        return {"metrics": metrics(problem, effort.episodes, seed + 1, True), "regions": {}}
     episodes = min(effort.episodes, _EPISODES_PER_REGION)
     regions = [
-        metrics(drawn_region(trial.scenario, n), episodes, seed + 1 + n, False) for n in range(effort.regions)
+        metrics(drawn_region(problem, n), episodes, seed + 1 + n, False) for n in range(effort.regions)
     ]
-    return result | {
-        "metrics": metrics(trial.scenario, effort.episodes, seed, True),
+    return {
+        "metrics": metrics(problem, effort.episodes, seed, True),
         "regions": {name: [region[name]["mean"] for region in regions] for name in PAPER_METRICS},
     }
 
