@@ -126,12 +126,12 @@ def test_the_learners_run_under_choice(city, tmp_path):
     ("edit", "message"),
     [
         (lambda rows: [*rows, ["North", "Ashe", 3]], "row 16, column 'school'.*'Ashe'.*'Ash'"),
-        (lambda rows: [*rows, ["West", "Ash", 3]], "row 16, column 'community'"),
+        (lambda rows: [*rows, ["Noth", "Ash", 3]], "row 16, column 'community'.*'North'"),
         (lambda rows: [*rows, ["North", "Birch", 30]], "row 7.*'Birch' come to 270 .* 240"),
         (lambda rows: [*rows, rows[1]], "row 16.*row 2 has this pair"),
         (lambda rows: [*rows, ["North", "Birch", "many"]], "row 16.*not a number"),
         (lambda rows: [row for row in rows if row[1] != "Birch"], "'Birch' come to 0"),
-        (lambda rows: [row[:2] for row in rows], "no column 'pupils'"),
+        (lambda rows: [row[:2] for row in rows], "no column of pupils"),
     ],
 )
 def test_a_fault_in_the_flows_is_named_by_its_row(edit, message, tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from argparse import Namespace
 from importlib import resources
@@ -16,12 +17,11 @@ from torchedu.scenario.aid import doubts_about_money
 from torchedu.scenario.loading import FORMAT_VERSION, load_scenario
 from torchedu.scenario.places import MAX_COMMUNITIES
 from torchedu.scenario.readers.columns import AMOUNTS
-from torchedu.scenario.readers.flows import holds_flows
 from torchedu.scenario.readers.region import COLUMNS
 from torchedu.support.fields import validate
 from torchedu.support.files import write_atomically
-from torchedu.tables.extraction import read_table
-from torchedu.tables.grades import usual_stay
+from torchedu.tables.flows_among import GivenFlows, flows_among
+from torchedu.tables.grades import Stay, usual_stay
 from torchedu.tables.proposal import Proposal, propose
 from torchedu.tables.roles import PERCENT, ROLES, Candidate
 from torchedu.tables.text import FileOptions
@@ -63,14 +63,18 @@ def run_init(arguments: Namespace) -> None:
         keys = {key.removeprefix("files."): value for key, value in settings.items()}
         reading = validate(FileOptions, keys | options.given(arguments, "where"), "files")
         given = options.columns(arguments)
-        flows = [path for path in tables if len(tables) > 1 and _is_flows(path, reading)]
-        tables = [path for path in tables if path not in flows]
-        if len(flows) > 1 or len(tables) not in (1, 2):
+        flows = flows_among(tables, reading, given)
+        tables = [path for path in tables if flows is None or path != flows.path]
+        if len(tables) not in (1, 2):
             raise InputError(
-                "init takes one or two tables of places with --from, and at most one of flows, which has the "
-                "columns community, school and pupils."
+                "init takes one or two tables of places with --from, and at most one of flows. None of these "
+                "looks like one: give its columns as --column flows.ROLE=HEADER, for community, school "
+                "and pupils."
             )
-        proposal = propose(tables, reading, given, ("name", "enrollment"), most_sheets=2)
+        # A condition on the flows alone is none on the places.
+        where = [x for x in reading.where or () if flows is None or x not in flows.conditions]
+        of_places = reading.model_copy(update={"where": where or None})
+        proposal = propose(tables, of_places, given, ("name", "enrollment"), most_sheets=2)
         places = len(set(proposal.chosen["name"].cells))
         if places > MAX_COMMUNITIES and "level" not in proposal.chosen:
             raise InputError(
@@ -112,15 +116,8 @@ def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def _is_flows(path: Path, reading: FileOptions) -> bool:
-    try:
-        return holds_flows(read_table(path, {}, reading.model_copy(update={"sheet": None})))
-    except InputError:  # which is reported when it is read as a table of places
-        return False
-
-
 def _scenario_for(
-    proposal: Proposal, folder: Path, reading: FileOptions, given: dict[str, str], flows: list[Path]
+    proposal: Proposal, folder: Path, reading: FileOptions, given: dict[str, str], flows: GivenFlows | None
 ) -> str:
     """The proposed region, then the other sections of the starter that is most like it."""
     has_aid = "aid" in proposal.chosen and bool({"spending", "levy"} & proposal.chosen.keys())
@@ -130,9 +127,19 @@ def _scenario_for(
         lines.append(f"{name} = {_toml(_as_seen_from(folder, table.path))}")
         for note in table.notes:
             _warn(note)
-    for path in flows:
-        say(f"{'flows':>18}  <-  {path.name}")
-        lines.append(f"flows = {_toml(_as_seen_from(folder, path))}")
+    if flows is not None:
+        say(f"{'flows':>18}  <-  {flows.path.name}")
+        lines.append(f"flows = {_toml(_as_seen_from(folder, flows.path))}")
+        lines += [f"flow_columns.{role} = {_toml(title)}" for role, title in flows.columns.items()]
+    named = re.fullmatch(
+        r"([a-z]+(?:[ _-][a-z]+)?)[ _-](?:school|district|town)s", proposal.tables[0].path.stem.lower()
+    )
+    start = (
+        f"name = {_toml(re.sub('[_-]', ' ', named[1]).title())}  # CHECK: "
+        if named
+        else '# name = "Ohio"  # '
+    )
+    lines.append(f"{start}what a report's title calls the state or district")
     if "quality" in proposal.chosen:
         lines.append(_scale(proposal.chosen["quality"]))
     if "aid" in proposal.chosen and not has_aid:
@@ -180,7 +187,10 @@ def _scenario_for(
     if {"latitude", "longitude"} <= proposal.columns.keys() and not (flows or has_aid):
         say("If pupils may attend schools outside their zones, take the # off the lines under [choice].")
         lines += _CHOICE
-    if not has_aid and (stay := usual_stay(proposal.tables[0])):
+    stay = usual_stay(proposal.tables[0]) or (
+        flows and flows.grades > 1 and Stay(flows.grades, flows.path.name)
+    )
+    if stay and not has_aid:
         say(f"{'school_years':>18}  <-  {stay.source}: {stay.years} at most schools")
         lines += ["", "[population]", f"school_years = {stay.years}  # the grades of most schools"]
     elif flows:

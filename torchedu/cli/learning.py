@@ -10,7 +10,7 @@ from torchedu.cli.reporting import write_reports
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
 from torchedu.policies.settings import PlanSettings, PPOSettings
-from torchedu.policies.storage.folders import BUDGET, FORMULA, NEAREST, REPORT, WORKBOOK
+from torchedu.policies.storage.folders import BUDGET, FISCAL_NOTE, FORMULA, NEAREST, REPORT, WORKBOOK
 from torchedu.policies.storage.runs import Run
 from torchedu.policies.training import planning, train
 from torchedu.reports.phrases import share_kept
@@ -58,7 +58,7 @@ def _conclude(run: Run) -> None:
 def run_plan(arguments: Namespace) -> None:
     scenario = options.task_or_scenario(arguments)
     given = options.given(arguments, "mode", "seed", "iterations", "learning_rate", "formula", "poor_gain")
-    given |= options.given(arguments, "spread", "least_rise", "most_rise", "phase_in", "against")
+    given |= options.given(arguments, "spread", "least_rise", "most_rise", "most_cut", "phase_in", "against")
     settings = PlanSettings(
         **given,
         episodes=arguments.num_envs,
@@ -101,7 +101,7 @@ def run_plan(arguments: Namespace) -> None:
         say(f"\nFormula: {folder / FORMULA}")
         if (folder / NEAREST).exists():
             say(f"The formula nearest to today's funding: {folder / NEAREST}")
-    workbook = f" and {WORKBOOK}" if scenario.anchored else ""
+    workbook = f", {WORKBOOK} and {FISCAL_NOTE}" if scenario.anchored else ""
     say(f"Budget by school: {folder / BUDGET}{workbook}\nReport: {folder / REPORT}")
 
 

@@ -144,7 +144,10 @@ def _parser() -> argparse.ArgumentParser:
             "--against", metavar="Q", help="the policy to compare with (default: today's funding)"
         )
         command.add_argument(
-            "--phase-in", type=_count, metavar="Y", help="the change in the budget arrives in Y equal steps"
+            "--phase-in", type=_count, metavar="Y", help="each place's change arrives in Y equal steps"
+        )
+        command.add_argument(
+            "--most-cut", type=_share, metavar="P", help="no place ever gets less than today by more than P"
         )
 
     def add_by(command: argparse.ArgumentParser) -> None:
@@ -181,7 +184,7 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="K=V",
-        help="change a parameter, or a files.* key; repeatable",
+        help="change a parameter, the year of a phase-in, or a files.* key; repeatable",
     )
     pay.add_argument(
         "--out", type=Path, metavar="X.csv", help="a .csv or .xlsx file (default: print the steps)"

@@ -9,9 +9,10 @@ from typing import Any
 
 from torchedu.errors import DataWarning, InputError, suggestion
 from torchedu.formulas.formula import NAMED, Formula
-from torchedu.scenario.loading import load_scenario, parse_value, with_total
+from torchedu.scenario.loading import load_scenario, parse_value, phased_in
 from torchedu.scenario.readers.region import COLUMNS
 from torchedu.scenario.schema import Scenario
+from torchedu.tables.flows import ROLES
 from torchedu.tasks.definitions import get_task
 
 
@@ -57,19 +58,21 @@ def task_or_scenario(arguments: Namespace) -> str | Scenario:
 
 def scenario(arguments: Namespace) -> Scenario:
     loaded = load_scenario(arguments.scenario, overrides(arguments))
-    return with_budget(loaded, getattr(arguments, "budget", None))
+    years = None if getattr(arguments, "poor_gain", None) else getattr(arguments, "phase_in", None)
+    return with_budget(loaded, getattr(arguments, "budget", None), years)
 
 
-def with_budget(scenario: Scenario, budget: str | None) -> Scenario:
+def with_budget(scenario: Scenario, budget: str | None, phase_in: int | None = None) -> Scenario:
     """A scenario with another budget, written as `--budget` takes it.
 
     Args:
         scenario: a loaded `Scenario`.
         budget: a total such as "2.5B", or a change from today's such as "+300M" or "+5%". None changes
             nothing.
+        phase_in: the change arrives in so many equal yearly steps. Give `PlanSettings` the same.
 
     Returns:
-        The scenario with that budget in every year.
+        The scenario with that budget.
 
     Raises:
         InputError: if the text is no sum of money, or the funding limits do not fit the new total.
@@ -79,7 +82,7 @@ def with_budget(scenario: Scenario, budget: str | None) -> Scenario:
         120.0
     """
     total = parse_budget(budget, sum(scenario.current_funding) or scenario.budgets[0])
-    return scenario if total is None else with_total(scenario, total)
+    return phased_in(scenario, phase_in, total)
 
 
 def warn_if_budget_is_idle(arguments: Namespace) -> None:
@@ -116,6 +119,7 @@ def columns(arguments: Namespace) -> dict[str, str]:
     """--column, as a role to its header. An empty header says that the table has no such column."""
     given, synonyms = {}, {"pupils": "enrollment", "score": "quality"}
     known = [*COLUMNS, "today", "last", "last_pupils"] if arguments.command == "pay" else list(COLUMNS)
+    known += [f"flows.{role}" for role in ROLES] * (arguments.command == "init")
     for text in arguments.column:
         role, equals, header = (part.strip() for part in text.partition("="))
         if not equals or (role := synonyms.get(role, role)) not in known:

@@ -10,7 +10,9 @@ from torchedu.cli import options
 from torchedu.cli.console import say, show
 from torchedu.errors import InputError
 from torchedu.formulas.formula import Formula
+from torchedu.formulas.inputs import YEAR_PAID
 from torchedu.formulas.payroll import Payroll, gains_and_losses
+from torchedu.formulas.transitions import PHASE_IN, is_phased
 from torchedu.reports.groups import Groups
 from torchedu.reports.tables import Money, TextTable
 from torchedu.studies.payments import pay_on, payees_for, todays_amounts
@@ -31,11 +33,14 @@ def run_pay(arguments: Namespace) -> None:
     for name, value in settings.items():
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise InputError(f"--set {name} needs a number (got {value!r}).")
+    if (year := settings.pop("year", 0)) < 0 or year % 1:
+        raise InputError(f"--set year needs a whole number from 0, which is the first year (got {year}).")
     formula = Formula.load(arguments.formula).with_terms(settings)
     other = Formula.load(arguments.against) if arguments.against else None
     files |= options.given(arguments, "where")
     formulas, columns = filter(None, (formula, other)), options.columns(arguments)
     payees = payees_for(formulas, arguments.table, columns, files, arguments.year, arguments.exclude)
+    payees.columns[YEAR_PAID] = [float(year)] * len(payees.names)
     today, money = todays_amounts(payees), Money(payees.currency or "")
     budget = options.parse_budget(arguments.budget, None if today is None else sum(today))
     groups = None if arguments.by is None else Groups.by(arguments.by, payees.columns)
@@ -47,6 +52,12 @@ def run_pay(arguments: Namespace) -> None:
     for name, title in payees.sources.items():
         if name in formula.parsed.inputs() and name != title:
             say(f"{name} is read from '{title}'.")
+    if any(each and "year" in each.parsed.inputs() for each in (formula, other)):
+        part = f", of a phase-in over {formula.terms()[PHASE_IN]:g} years" if is_phased(formula) else ""
+        say(
+            f"This pays year {year:g}{part}, on the table's figures. "
+            "Years count from 0, and --set year=N pays another."
+        )
     for name in formula.parsed.conditions:
         say(f"{name} = {_tidy(payroll.parameters[name], 17)} meets its condition.")
     if payroll.budget is not None:

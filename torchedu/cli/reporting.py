@@ -12,18 +12,21 @@ import torch
 from torchedu.cli import options
 from torchedu.cli.console import progress_bar, say, show
 from torchedu.errors import DataWarning, FundingRuleError, InputError
-from torchedu.policies.loading import PolicySource
+from torchedu.formulas.transitions import MOST_CUT, eased
+from torchedu.policies.loading import PolicySource, formula_in, load_policy
+from torchedu.policies.planning.conditions import require_cuts_within, require_possible
 from torchedu.policies.rules import baseline_of, todays_policy
-from torchedu.policies.storage.folders import BUDGET, MANIFEST, REPORT, WORKBOOK
+from torchedu.policies.storage.folders import BUDGET, FISCAL_NOTE, MANIFEST, REPORT, WORKBOOK
 from torchedu.policies.storage.runs import Run
 from torchedu.policies.training import plan
 from torchedu.reports.board import write_report_on
+from torchedu.reports.fiscal_note import note_rows
 from torchedu.reports.report import cautions, write_report
 from torchedu.reports.tables import TextTable, budget_records, results_table
-from torchedu.scenario.loading import phased_in
 from torchedu.scenario.schema import LIMITS, Scenario
 from torchedu.simulation.model import Model
 from torchedu.simulation.placement import device_for_small_job
+from torchedu.simulation.simulators import RelaxedSimulator, for_one_job, simulate
 from torchedu.studies.evaluation import Evaluation, affordable_episodes, evaluate
 from torchedu.support.files import write_records
 from torchedu.tasks.definitions import EPISODES, get_task
@@ -53,7 +56,7 @@ def run_report(arguments: Namespace) -> None:
         return _report_on_task(arguments)
     if runs and arguments.scenario == "paper":  # --scenario was not given, as `paper` is not anchored
         arguments.scenario = runs[0].scenario()
-    scenario, folder = phased_in(options.scenario(arguments), arguments.phase_in), arguments.out
+    scenario, folder = options.scenario(arguments), arguments.out
     if not scenario.anchored:
         raise InputError(
             "A report needs an anchored region: run `torchedu calibrate` first. For any other scenario, use "
@@ -66,16 +69,43 @@ def run_report(arguments: Namespace) -> None:
     for run in learned:
         _warn_if_made_for_other_terms(run, scenario)
     beside = _planned_formula(scenario, arguments) if len(learned) == len(policies) else {}
-    write_reports(scenario, policies, folder, arguments, arguments.against, beside).say()
-    say(f"\nWorkbook: {folder / WORKBOOK}\nEvery year: {folder / BUDGET}\nReport: {folder / REPORT}")
+    write_reports(
+        scenario, _eased(scenario, policies, arguments), folder, arguments, arguments.against, beside
+    ).say()
+    say(f"\nWorkbook: {folder / WORKBOOK}\nEvery year: {folder / BUDGET} and {FISCAL_NOTE}")
+    say(f"Report: {folder / REPORT}")
+
+
+def _eased(
+    scenario: Scenario, policies: Mapping[str, PolicySource], arguments: Namespace
+) -> Mapping[str, PolicySource]:
+    """Formulas get the limit on cuts and the phase-in. Any other policy must keep that limit by itself."""
+    most_cut, years = arguments.most_cut, arguments.phase_in
+    if most_cut is None and years is None:
+        return policies
+    if most_cut is not None and not (0 <= most_cut <= 1 and any(scenario.current_funding)):
+        raise InputError(
+            "--most-cut needs a share up to 100%, and a table that gives today's spending or aid."
+        )
+    require_possible(scenario, {} if most_cut is None else {MOST_CUT: most_cut}, years is not None)
+    model = for_one_job(Model.build(scenario, dtype=torch.float64)).coarsened()
+    changed = dict(policies)
+    for name, source in policies.items():
+        formula = formula_in(source)
+        if formula is not None and (own := eased(formula, most_cut, years)) != formula:
+            changed[name] = own
+        if most_cut is not None:
+            with torch.no_grad():
+                played = simulate(RelaxedSimulator(model.central()), load_policy(changed[name], model))
+                paid = torch.cat([year.schools.funding for year in played]).numpy()
+            require_cuts_within(scenario, most_cut, paid, f"'{name}'")
+    return changed
 
 
 def _report_on_task(arguments: Namespace) -> None:
     task, folder = options.task_or_scenario(arguments), arguments.out
-    if arguments.against or arguments.phase_in or arguments.by:
-        raise InputError(
-            "A task's report sets policies side by side, without --against, --phase-in and --by."
-        )
+    if arguments.against or arguments.phase_in or arguments.by or arguments.most_cut is not None:
+        raise InputError("A task's report sets policies side by side, with no --against, --by or conditions.")
     _refuse_to_replace(arguments)
     policies = dict(zip(_short_names(arguments.policy), arguments.policy, strict=True))
     policies.setdefault(rule := baseline_of(get_task(task).scenario), rule)
@@ -87,7 +117,7 @@ def _report_on_task(arguments: Namespace) -> None:
 
 
 def _refuse_to_replace(arguments: Namespace) -> None:
-    for path in (arguments.out / name for name in (REPORT, WORKBOOK, BUDGET)):
+    for path in (arguments.out / name for name in (REPORT, WORKBOOK, BUDGET, FISCAL_NOTE)):
         if path.exists() and not arguments.overwrite:
             raise InputError(f"{path} already exists. Use --overwrite to replace it, or another --out.")
 
@@ -147,6 +177,8 @@ def write_reports(
                 getattr(arguments, "by", None),
             )
             findings = Findings(written.summary.paragraphs(), written.tables, evaluation)
+            effects = {option.name: option.effects for option in written.options if option.name in policies}
+            write_records(folder / FISCAL_NOTE, note_rows(scenario, effects))
             paths = paths or {option.name: option.effects.series() for option in written.options}
         records = [
             record | ({"policy": name} if len(policies) > 1 else {})

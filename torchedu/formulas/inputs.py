@@ -10,6 +10,7 @@ from torchedu.formulas.syntax import OVER_PLACES, Node
 from torchedu.tables.header import identifier
 from torchedu.tables.numbers import padded_number
 
+YEAR_PAID = "formula.year"  # a column that no header can give, which `year` reads in place of 0
 Cells = Sequence[float | str | None]  # None is a gap
 SHARE_OF = "share_of_"  # before a column of fractions or percentages, names it as a fraction
 STANDS_IN = {"last": "today", "last_pupils": "pupils"}  # in year 0, unless a column has the first name
@@ -58,7 +59,7 @@ def bind(
     `advice` says, of a name that is missing, why that is or how to give it.
     """
     columns = {name: cells for name, cells in columns.items() if name not in live} | {"name": places}
-    columns["year"] = [0.0] * len(places)
+    columns["year"] = columns.get(YEAR_PAID, [0.0] * len(places))
     for name, step in formula.inputs().items():
         if name in columns or name in live:
             continue

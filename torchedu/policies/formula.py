@@ -80,6 +80,11 @@ class FormulaPolicy(PolicyModule):
             message = "The formula's `requires` has no effect, as this is no anchored region with aid."
             warnings.warn(message, DataWarning, stacklevel=2)
 
+    @property
+    def reads_the_model(self) -> bool:
+        """Whether its later payments rest on pupils, need or tax bases that the model moves."""
+        return bool(set(self.live) - {"year", "last"})
+
     def act(self, observation: Observation) -> Tensor:
         values, dtype = self.steps(observation), observation["enrollment"].dtype
         amounts = values[PAYS]

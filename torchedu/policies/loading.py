@@ -14,7 +14,7 @@ from torchedu.formulas.formula import NAMED, SHIPPED, Formula
 from torchedu.policies.base import OwnPolicy, PolicyModule, Rule
 from torchedu.policies.formula import FormulaPolicy
 from torchedu.policies.rules import RULES
-from torchedu.policies.storage.folders import MANIFEST
+from torchedu.policies.storage.folders import FORMULA, is_run
 from torchedu.policies.storage.runs import Run
 from torchedu.scenario.loading import ScenarioSource
 from torchedu.simulation.actions import require_known
@@ -78,9 +78,7 @@ def load_policy(
         raise InputError(f"A policy should be a name, a path or a callable (got {source!r:.60}).")
     if isinstance(source, str) and source in RULES:
         return Rule(RULES[source](model.without_task()), model.without_task())
-    # A run folder called "today" was a policy before the formula of that name was.
-    is_run = source not in SHIPPED and (Path(source) / MANIFEST).is_file()
-    if not is_run and (source in NAMED or Path(source).is_file()):
+    if _names_a_formula(source):
         return _payable(Formula.load(source), model)
     if not Path(source).is_dir():
         raise InputError(
@@ -89,6 +87,21 @@ def load_policy(
             + (suggestion(str(source), [*RULES, *NAMED]) if len(Path(source).parts) == 1 else "")
         )
     return Run.open(source).policy(model, network)
+
+
+def formula_in(source: PolicySource) -> Formula | None:
+    """The formula that a name, a file or a run folder holds, if it holds one."""
+    if not isinstance(source, str | os.PathLike) or source in RULES:
+        return None
+    if _names_a_formula(source):
+        return Formula.load(source)
+    is_planned = is_run(source) and "formula" in Run.open(source).manifest
+    return Formula.load(Run.open(source).folder / FORMULA) if is_planned else None
+
+
+def _names_a_formula(source: str | os.PathLike[str]) -> bool:
+    # A run folder called "today" was a policy before the formula of that name was.
+    return (source in SHIPPED or not is_run(source)) and (source in NAMED or Path(source).is_file())
 
 
 def _payable(formula: Formula, model: Model) -> FormulaPolicy:

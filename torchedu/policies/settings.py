@@ -211,9 +211,10 @@ class PlanSettings:
             0.5. This and the next two are for the default formulas of an aid region.
         least_rise: every place gets at least so much more for each pupil.
         most_rise: no place's aid rises by more than this share.
-        phase_in: the change in the budget arrives in so many equal yearly steps.
+        phase_in: the change in the budget, and under a formula each place's, arrives in so many equal steps.
         against: the name or path of a policy, such as current law. Reports on the run count winners and
             losers against it.
+        most_cut: under a formula, no place ever gets less than today by more than this share.
 
     Raises:
         InputError: if a value is out of range, or belongs to another mode.
@@ -234,12 +235,18 @@ class PlanSettings:
     most_rise: float | None = None
     phase_in: int | None = None
     against: str | os.PathLike[str] | None = None
+    most_cut: float | None = None
 
     def __post_init__(self) -> None:
         positive = "iterations", "episodes", "window", "poor_gain", "most_rise", "phase_in"
         given = [name for name in positive if getattr(self, name) is not None]
-        if not (0 <= (self.spread or 0) <= 1 and 0 <= (self.least_rise or 0) < math.inf):
-            raise InputError("spread should lie between 0 and 1, and least_rise be zero or more.")
+        if not (
+            all(0 <= (x or 0) <= 1 for x in (self.spread, self.most_cut))
+            and 0 <= (self.least_rise or 0) < math.inf
+        ):
+            raise InputError(
+                "spread and most_cut should lie between 0 and 1, and least_rise be zero or more."
+            )
         if (self.phase_in or 0) % 1 or not isinstance(self.against, str | os.PathLike | None):
             raise InputError("phase_in should be a whole number, and against a policy's name or path.")
         _require_positive(self, "learning_rate", *given)
@@ -265,8 +272,10 @@ class PlanSettings:
                 if (anchored and not self.memory) or self.formula is not None or self.bounds
                 else "feedback"
             )
-        if mode != "formula" and {self.spread, self.least_rise, self.most_rise} != {None}:
-            raise InputError(f"spread, least_rise and most_rise are for the mode 'formula', not '{mode}'.")
+        if mode != "formula" and {self.spread, self.least_rise, self.most_rise, self.most_cut} != {None}:
+            raise InputError(
+                f"spread, least_rise, most_rise and most_cut are for the mode 'formula', not '{mode}'."
+            )
         against = self.against and os.fspath(self.against)
         against = os.path.abspath(against) if against and os.path.isfile(against) else against
         formula = None if self.formula is None else self.starting_formula().model_dump(exclude_none=True)

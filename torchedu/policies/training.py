@@ -189,6 +189,10 @@ def planning(
 def _planner(model: Model, settings: PlanSettings) -> Planner | FormulaPlanner:
     if settings.poor_gain is not None and not (settings.mode == "formula" and model.scenario.anchored):
         raise InputError("A goal for poor pupils' scores needs an anchored region, and a formula.")
+    if settings.most_cut is not None and not (
+        model.scenario.anchored and any(model.scenario.current_funding)
+    ):
+        raise InputError("--most-cut needs an anchored region whose table gives today's spending or aid.")
     if settings.against is not None:
         if not model.scenario.anchored or model.task:
             raise InputError("--against is for the report on an anchored region.")

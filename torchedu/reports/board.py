@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from torchedu.economics.blocks import Blocks
-from torchedu.errors import InputError
+from torchedu.errors import InputError, listed
 from torchedu.policies.formula import FormulaPolicy, todays_columns
 from torchedu.policies.loading import PolicySource, load_policy
 from torchedu.reports import aid, alternatives, report, rule
@@ -191,13 +191,24 @@ def write_report_on(
     ]
     kind = f"{'aid' if is_aid else 'funding'} {'formula' if first.formula else 'plan'}"
     subject = f"“{first.name}”" if len(options) > 1 else f"this {kind}"
-    title = f"What {subject} would do for {model.num_schools:,} {words.places(scenario)}"
-    title, answer = TITLE if is_idle else title, [*summary.changes, summary.sentence]
+    whose = f"{scenario.region.name}’s " if scenario.region.name else ""
+    title = f"What {subject} would do for {whose}{model.num_schools:,} {words.places(scenario)}"
+    title, answer = (
+        TITLE + f" in {scenario.region.name}" * bool(whose) if is_idle else title,
+        [*summary.changes, summary.sentence],
+    )
     write_page(path, title, answer, list(filter(None, sections)), summary.warnings, summary.figures)
     if workbook is not None:
         budgets = {option.name: budget_columns(scenario, option.effects, before) for option in options}
         payroll = next((option.payroll for option in options if option.payroll), None)
-        write_workbook(Path(workbook), scenario, budgets, payroll, groups and (groups, totals))
+        write_workbook(
+            Path(workbook),
+            scenario,
+            budgets,
+            payroll,
+            groups and (groups, totals),
+            {option.name: option.effects for option in options},
+        )
     return WrittenReport(summary, [x.table for x in (compared, prices) if x and x.table], options)
 
 
@@ -236,6 +247,8 @@ def _who_gains(scenario: Scenario, effects: Effects) -> Section | None:
     caption = (
         f"The first year's payments. Each circle is one of the {words.places(scenario)}, sized by its pupils."
     )
+    if gaps := scenario.region.need_gaps:
+        caption += f" The share of poor pupils is filled in for {listed(gaps)}, as the table has a blank."
     return Section("Who gains", pictures=[Picture("who_gains", figure, caption)])
 
 
@@ -246,12 +259,12 @@ def _evidence(model: Model, effects: Effects, against: str) -> Section:
     text = f"These are changes against {against} once they have settled, {model.horizon} years from now."
     if scenario.is_aid_region:
         text += (
-            " Payments are exact. The rule for spending forecast districts' real spending better than no "
-            "change did. The rest follows from assumptions: in some states more aid brought no tax cut, and "
-            "in none that we tested did it move the tax base as the model has it."
+            f" {words.how_exact(effects)} The rule for spending forecast districts' real spending better "
+            "than no change did. The rest follows from assumptions: in some states more aid brought no tax "
+            "cut, and in none that we tested did it move the tax base as the model has it."
         )
     else:
-        text += " Payments are exact, and these effects follow from the model's assumptions."
+        text += f" {words.how_exact(effects)} These effects follow from its assumptions."
     notes = (
         ["A range takes the uncertain assumptions to their ends, together."] if scenario.uncertainty else []
     )

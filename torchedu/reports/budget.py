@@ -8,6 +8,7 @@ import numpy as np
 
 from torchedu.formulas.payroll import Payroll
 from torchedu.reports import phrases as words
+from torchedu.reports.fiscal_note import add_note
 from torchedu.reports.groups import Groups
 from torchedu.reports.workbook import add_formula, add_groups, add_sheet, new_workbook
 from torchedu.scenario.schema import Scenario
@@ -45,6 +46,7 @@ def budget_columns(scenario: Scenario, effects: Effects, before: str = "today") 
     totals = [
         BudgetColumn(f"Total, {before}", today["funding"]),
         BudgetColumn("Total, year 0", first["funding"]),
+        BudgetColumn("Total, phased in", last["funding"]),
     ]
     if scenario.is_aid_region:
         taxes = []
@@ -63,6 +65,9 @@ def budget_columns(scenario: Scenario, effects: Effects, before: str = "today") 
             score,
             *taxes,
             *totals,
+            BudgetColumn(
+                "Change once phased in", words.change_in_whole_money(last, effects.baseline[-1]), "gain"
+            ),
         ]
     return [
         *place,
@@ -74,7 +79,6 @@ def budget_columns(scenario: Scenario, effects: Effects, before: str = "today") 
         ),
         score,
         *totals,
-        BudgetColumn("Total, phased in", last["funding"]),
     ]
 
 
@@ -83,19 +87,21 @@ def write_workbook(
     scenario: Scenario,
     budgets: Mapping[str, Sequence[BudgetColumn]],
     payroll: Payroll | None,
-    grouped: tuple[Groups, Mapping[str, np.ndarray]] | None = None,
+    grouped: tuple[Groups, Mapping[str, np.ndarray]] | None,
+    options: Mapping[str, Effects],
 ) -> None:
-    """A sheet of the simulator's figures for each option, and then the live sheets of a formula."""
+    """A sheet of the simulator's figures for each option, the fiscal note, and a formula's live sheets."""
     names = scenario.region.school_names
-    unscored = scenario.region.unscored if scenario.region.has_scores else ()
+    unscored, gaps = scenario.region.unscored * scenario.region.has_scores, scenario.region.need_gaps
+    of_need = ["Its need is filled in, as the table has a blank." * (name in gaps) for name in names]
+    filled = [
+        f"{'Its score is filled from need. ' * (x in unscored)}{y}".strip()
+        for x, y in zip(names, of_need, strict=True)
+    ]
     with new_workbook(path) as book:
         for number, (option, columns) in enumerate(budgets.items(), 1):
             header = [words.places(scenario)[:-1].capitalize(), *(column.title for column in columns)]
-            notes = (
-                {"Note": [("Its score is filled from need." if name in unscored else "") for name in names]}
-                if unscored
-                else {}
-            )
+            notes = {"Note": filled} if any(filled) else {}
             notes |= {"Option": [option] * len(names)} if len(budgets) > 1 else {}
             sheet = add_sheet(book, "Budget" + (f" {number}" if number > 1 else ""), [*header, *notes], names)
             for at, column in enumerate(columns, 1):
@@ -108,7 +114,8 @@ def write_workbook(
                 for row, text in enumerate(texts, 1):
                     sheet.write_string(row, at, text)
             sheet.autofilter(0, 0, len(names), len(header) + len(notes) - 1)
+        add_note(book, scenario, options)
         if grouped is not None:
             add_groups(book, *grouped)
         if payroll is not None:
-            add_formula(book, payroll)
+            add_formula(book, payroll, notes=of_need if gaps and "need" in payroll.inputs.numbers else ())

@@ -8,6 +8,7 @@ from torchedu.scenario.schema import Scenario
 from torchedu.studies.impact.effects import Comparison, Effects
 
 _FEW = 0.05  # of the pupils
+_FAR_BELOW = 0.3  # of the median score
 _POOR, _ALL = 0, 2  # of GROUPS
 
 
@@ -20,9 +21,9 @@ def drawbacks(comparison: Comparison, plan: Effects, ceiling: Effects) -> list[s
     if ceiling is not plan:
         subject = "The free plan that serves as the ceiling"
         is_its_doing = ceiling.changes["groups"].central[_POOR] < ceiling.of_changes["groups"][_POOR]
-        if is_its_doing and plan.new_money >= 0:
+        if is_its_doing and plan.new_money >= 0 and comparison.is_against_today:
             said.append(_lowers(scenario, ceiling, subject, (_POOR,)))
-        said.append(_rests_on_few(comparison, ceiling, subject))
+        said.append(_rests_on_few(comparison, ceiling, subject, only_the_weakest=True))
     return list(filter(None, said))
 
 
@@ -44,7 +45,9 @@ def _lowers(scenario: Scenario, effects: Effects, subject: str, groups: tuple[in
     return f"{subject} lowers the mean score {what}. The largest parts of that are at {listed(names)}."
 
 
-def _rests_on_few(comparison: Comparison, effects: Effects, subject: str) -> str:
+def _rests_on_few(
+    comparison: Comparison, effects: Effects, subject: str, only_the_weakest: bool = False
+) -> str:
     if effects.gain <= 1e-7:
         return ""
     scenario, pupils = comparison.model.scenario, effects.today["pupils"] / effects.today["pupils"].sum()
@@ -54,9 +57,14 @@ def _rests_on_few(comparison: Comparison, effects: Effects, subject: str) -> str
     if gains[few].sum() <= gains.sum() / 2:
         return ""
     few = few[: (gains[few].cumsum() < 0.9 * gains[few].sum()).sum() + 1]  # without those that add little
+    quality = np.array(scenario.region.quality)
+    are_weakest = np.average(quality[few], weights=gains[few]) < _FAR_BELOW * np.median(quality)
+    if only_the_weakest and not are_weakest:
+        return ""
+    advice = " If their scores say more about who attends than about money, list them in government.exempt."
     names = [scenario.region.school_names[k] for k in few[np.argsort(-gains[few])]]
     return (
         f"{subject} owes {gains[few].sum() / gains.sum():.0%} of its gains to {len(few):,} of the "
-        f"{words.places(scenario)}, with {pupils[few].sum():.1%} of the pupils: {listed(names, 10)}. If "
-        "their scores say more about who attends than about money, list them in government.exempt."
+        f"{words.places(scenario)}, with {pupils[few].sum():.1%} of the pupils: {listed(names, 10)}."
+        f"{advice * bool(are_weakest)}"
     )

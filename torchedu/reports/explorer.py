@@ -11,7 +11,7 @@ from torchedu.reports import phrases as words
 from torchedu.reports.options import Option
 from torchedu.reports.page import Section
 from torchedu.reports.tables import Money, TextTable
-from torchedu.scenario.schema import Scenario
+from torchedu.scenario.schema import LIMITS, Scenario
 from torchedu.studies.impact.effects import Effects
 from torchedu.studies.impact.surrogate import (
     LARGEST_ERROR,
@@ -49,6 +49,7 @@ class Explorer(NamedTuple):
     effects: dict[str, str]
     has_map: bool
     has_scores: bool
+    evidence: str
     marks: str
     table: TextTable
 
@@ -60,6 +61,9 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
     data = {
         "places": region.school_names,
         "unscored": region.unscored if region.has_scores else (),
+        "needGaps": region.need_gaps,
+        "limits": {key: getattr(scenario.government, key) for key in LIMITS}
+        | {"today": scenario.current_funding},
         "leftOut": [[place.name, place.reason or "by choice"] for place in region.excluded or ()],
         "district": region.district,
         "noun": words.places(scenario),
@@ -71,7 +75,7 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
         "today": {name: _short(today[name]) for name in _known(scenario)},
         "groups": [[index, label.lower()] for index, label in words.groups(scenario).items()],
         "years": years,
-        "baseline": _short([baseline[year]["funding"] for year in years], 10),
+        "baseline": _short([baseline[year]["funding"] for year in years], 12),
         "baselinePupils": None
         if scenario.is_aid_region
         else _short([baseline[year]["pupils"] for year in years], 8),
@@ -89,6 +93,8 @@ def explorer(scenario: Scenario, options: list[Option], against: str) -> Section
         effects,
         region.outlines is not None,
         region.has_scores,
+        f"{words.how_exact(options[0].effects)} “Once phased in” is year {len(baseline) - 1}, and "
+        "effects are assumed.",
         words.marks(scenario),
         _places(scenario, options[0].effects),
     )
@@ -102,8 +108,11 @@ def _places(scenario: Scenario, effects: Effects) -> TextTable:
     columns = {
         words.places(scenario)[:-1].capitalize(): list(region.school_names),
         "First year's payment": list(map(money.exact, paid)),
-        "Change": [money.exact(x, True) for x in paid - today["funding"]],
+        "Change": [money.exact(x, True) for x in words.change_in_whole_money(effects.first_year, today)],
         "Change for a pupil": [money.exact(x, True) for x in (paid - today["funding"]) / today["pupils"]],
+        "Change once phased in": [
+            money.exact(x, True) for x in words.change_in_whole_money(effects.long_run, effects.baseline[-1])
+        ],
     }
     shows = {"quality": words.Points(scenario).change, "tax_rate": words.mills, "school_prices": words.price}
     for name in shown_effects(scenario):
@@ -120,7 +129,10 @@ def _places(scenario: Scenario, effects: Effects) -> TextTable:
         columns[f"Change in {_EFFECTS[name]}{', in mills' if name == 'tax_rate' else ''}"] = cells
     columns["Pupils"] = [f"{x:,.0f}" for x in today["pupils"]]
     if region.tells_poor_from_rich:
-        columns["Poor"] = [f"{x:.0%}" for x in today["need"]]
+        columns["Poor"] = [
+            f"{x:.0%}" + words.FILLED * (place in region.need_gaps)
+            for x, place in zip(today["need"], region.school_names, strict=True)
+        ]
     columns["Before, for a pupil"] = list(map(money.exact, today["per_pupil"]))
     return TextTable(list(columns), list(zip(*columns.values(), strict=True)))
 
@@ -161,6 +173,10 @@ def _sliders(option: Option) -> list[Slider]:
         Slider(name, parsed.label(name), parsed.values()[name], *ends)
         for name, ends in parsed.ranges().items()
     ]
+    sliders = [
+        x._replace(label=f"{x.label} (%)", unit=0.01) if parsed.unit(x.name) == "share" else x
+        for x in sliders
+    ]
     if surrogate.budgets is not None:
         scenario = surrogate.policy.scenario
         today, sign = sum(scenario.current_funding), Money.of(scenario).sign
@@ -182,9 +198,10 @@ def _accuracy(option: Option) -> str:
     errors = option.surrogate.errors
     measured = ", ".join(f"{error:.0%} for {_EFFECTS[name]}" for name, error in errors.items())
     text = (
-        "Payments are exact. Once a slider has moved, effects are approximate. Against full runs at both "
-        "ends of each slider and between them, their largest error (root mean square over pupils) was "
-        f"{measured}. For a group of pupils it was {_at_most(option.surrogate)} points."
+        "Once a slider has moved, the first payments stay exact, and effects are approximate. "
+        "Against full runs at both ends of each slider and between them, their largest error "
+        f"(root mean square over pupils) was {measured}. "
+        f"For a group of pupils it was {_at_most(option.surrogate)} points."
     )
     if withheld := [_EFFECTS[name] for name, error in errors.items() if error > LARGEST_ERROR]:
         names = ", ".join([*withheld[:-2], " and ".join(withheld[-2:])])

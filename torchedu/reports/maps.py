@@ -9,7 +9,7 @@ from matplotlib.colors import to_hex
 
 from torchedu.scenario.places import Region
 
-_MOST_LABELS = 40
+_FEW, _MOST_LABELS = 15, 40
 _LABEL = 130, 50  # its width and height, where the map is about 1,000 wide
 
 
@@ -20,7 +20,6 @@ class Shape(NamedTuple):
     name: str
     value: str
     label_at: tuple[int, int] | None
-    is_dark: bool
 
 
 class Map(NamedTuple):
@@ -49,9 +48,7 @@ def change_map(
         if rings:
             path = "".join("M" + "L".join(f"{x} {y}" for x, y in ring) + "Z" for ring in rings)
             label_at = named.get(index)
-            shapes.append(
-                Shape(index, path, colour(change), name, show(change), label_at, abs(change) > 0.7 * widest)
-            )
+            shapes.append(Shape(index, path, colour(change), name, show(change), label_at))
     width, height = np.max(
         [point for rings in region.outlines for ring in rings for point in ring] or [(1, 1)], 0
     )
@@ -67,7 +64,7 @@ def _label_places(region: Region, changes: np.ndarray) -> dict[int, tuple[int, i
     for index in (int(index) for index in order if outlines[index]):
         x, y = _centre(outlines[index])
         is_clear = all(abs(x - at[0]) > _LABEL[0] or abs(y - at[1]) > _LABEL[1] for at in named.values())
-        if is_clear or len(changes) <= _MOST_LABELS:
+        if is_clear or len(changes) <= _FEW:
             named[index] = x, y
     return named
 

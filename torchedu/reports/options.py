@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 from torchedu.formulas.payroll import Payroll
+from torchedu.formulas.transitions import PHASE_IN
 from torchedu.policies.formula import FormulaPolicy
 from torchedu.reports import phrases as words
 from torchedu.reports.page import Section
 from torchedu.reports.tables import Money, TextTable
 from torchedu.scenario.schema import Scenario
 from torchedu.scenario.school_choice import without_changes
-from torchedu.studies.impact.conditions import PHASE_IN
 from torchedu.studies.impact.effects import ROUNDING, Effects
 from torchedu.studies.impact.surrogate import Surrogate
 from torchedu.studies.impact.yardsticks import FREE_PLAN

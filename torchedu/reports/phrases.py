@@ -11,7 +11,7 @@ from torchedu.formulas.formula import Formula
 from torchedu.formulas.payroll import gains_and_losses
 from torchedu.reports.tables import Money, format_amount
 from torchedu.scenario.schema import Scenario
-from torchedu.studies.impact.effects import GROUPS, Effects
+from torchedu.studies.impact.effects import GROUPS, Arrays, Effects
 
 ASSUMPTIONS = {
     "schools.money_effect": "how much money raises scores",
@@ -69,6 +69,12 @@ def mills(change: float, /) -> str:
     return signed(1000 * change, ".2f")
 
 
+def how_exact(effects: Effects) -> str:
+    if effects.exact.payments:
+        return "Payments are exact."
+    return "The first year's payments are exact, and later ones rest on the model."
+
+
 def marks(scenario: Scenario) -> str:
     said = []
     if scenario.has_price_effects:
@@ -77,6 +83,8 @@ def marks(scenario: Scenario) -> str:
         )
     if scenario.region.unscored and scenario.region.has_scores:
         said.append(f"{FILLED} marks a score that is filled from need, as the table gives none.")
+    if scenario.region.need_gaps:
+        said.append(f"{FILLED} marks a share of poor pupils that is filled in, as the table has a blank.")
     return " ".join(said)
 
 
@@ -93,6 +101,11 @@ def beyond_the_evidence(scenario: Scenario, prices: np.ndarray) -> str:
 def gainers_and_losers(effects: Effects) -> tuple[np.ndarray, np.ndarray]:
     """[K] each, in the first year."""
     return gains_and_losses(effects.first_year["funding"], effects.today["funding"])
+
+
+def change_in_whole_money(after: Arrays, before: Arrays) -> np.ndarray:
+    """[K] of the rounded payments, so that a row of the page or of the fiscal note adds up."""
+    return np.floor(after["funding"] + 0.5) - np.floor(before["funding"] + 0.5)
 
 
 def neediest_quarter(effects: Effects) -> np.ndarray:
@@ -162,7 +175,11 @@ def score_effects(scenario: Scenario, effects: Effects) -> list[EffectRow]:
 
 def money_effects(scenario: Scenario, effects: Effects) -> list[EffectRow]:
     """Of an aid region."""
-    kinds = {"State aid": EXACT, "Spending by schools": TESTED, "Local taxes": ASSUMED}
+    kinds = {
+        "State aid": EXACT if effects.exact.cost else ASSUMED,
+        "Spending by schools": TESTED,
+        "Local taxes": ASSUMED,
+    }
     if scenario.government.tax_relief is not None:
         kinds["Reserves, debt and other"] = ASSUMED
     change = effects.changes["money"]

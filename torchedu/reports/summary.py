@@ -19,6 +19,7 @@ from torchedu.studies.impact.effects import ROUNDING, Arrays, Effects
 from torchedu.studies.impact.yardsticks import SAME_PERCENT, SAME_SUM
 
 _LITTLE_BETTER = 1.1  # times the gain of a flat rise
+_SLIGHT = 1e-3  # of a place's payment; a smaller loss is the drift of its pupils
 _KIND_COLUMNS = ("type", "kind", "district_type", "lea_type", "level", "schlev")
 
 
@@ -60,12 +61,14 @@ def summarise(scenario: Scenario, plan: Option, yardsticks: dict[str, Effects], 
         _largest_place(scenario, effects),
         _kinds(scenario, plan),
         _largest_cut(scenario, effects),
+        _largest_losses(scenario, effects, against),
         _unsettled(scenario, effects),
         _required_levies(money, plan),
     ]
     later = _cost(money, effects.long_run, effects.baseline[-1], against)
     if later != cost:
-        sentence += f" That cost is the first year's. In the long run it is {later}."
+        sentence += f" That cost is the first year's. In the long run it is {later}"
+        sentence += "." if effects.exact.cost else ", by the model's assumptions."
     return Summary(sentence, _figures(scenario, effects), list(filter(None, warnings)))
 
 
@@ -190,6 +193,26 @@ def _largest_cut(scenario: Scenario, effects: Effects) -> str:
     if full.max() > 1.05 * first.max() + 1:
         said += f" In full it is {money.exact(full.max())} a pupil, in {names[full.argmax()]}."
     return said
+
+
+def _largest_losses(scenario: Scenario, effects: Effects, against: str) -> str:
+    """As in the fiscal note. Each is dated by the first year in which it is all but reached."""
+    before, after = (
+        np.array([year["funding"] for year in years]) for years in (effects.baseline, effects.years)
+    )
+    losses = (before - after) * (before - after >= np.maximum(_SLIGHT * before, 1))
+    if not losses.any():
+        return ""
+    shares, money, said = losses / before.clip(1e-9), Money.of(scenario), []
+    for values in (losses, shares):
+        year, place = np.unravel_index(values.argmax(), values.shape)
+        since = (values[:, place] >= 0.98 * values.max()).argmax()
+        name = f"{scenario.region.school_names[place]}, from {f'year {since}' if since else 'the first year'}"
+        said.append((money.rough(losses[year, place]), f"{shares[year, place]:.1%}", name))
+    opening = "Against {}, the largest loss in any year is {} ({}), in {}.".format(against, *said[0])
+    if said[0] == said[1]:
+        return f"{opening} That is also the largest in percent."
+    return f"{opening} In percent it is {said[1][1]} ({said[1][0]}), in {said[1][2]}."
 
 
 def _overruled(scenario: Scenario, plan: Option) -> str:

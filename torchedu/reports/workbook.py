@@ -64,9 +64,14 @@ def number_format(book: xlsxwriter.Workbook, values: np.ndarray) -> Any:
     return book.add_format({"num_format": "#,##0" if whole else "#,##0.00" if largest >= 10 else "0.0000"})
 
 
-def add_formula(book: xlsxwriter.Workbook, payroll: Payroll, against: np.ndarray | None = None) -> None:
+def add_formula(
+    book: xlsxwriter.Workbook, payroll: Payroll, against: np.ndarray | None = None, notes: Sequence[str] = ()
+) -> None:
     """Adds the sheets Amounts, Parameters and Table, and Workings if any function runs over places."""
-    _LiveFormula(book, payroll, against).write()
+    formula = _LiveFormula(book, payroll, against)
+    formula.write()
+    if notes:
+        book.get_worksheet_by_name("Table").write_column(0, len(formula.table) + 1, ["note", *notes])
 
 
 class _LiveFormula:

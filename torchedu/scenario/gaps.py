@@ -66,6 +66,10 @@ def fill_gaps(region: Region, usual_income: float = 1.0) -> Columns:
     if region.need is not None:
         need_score = np.where(np.isnan(need), np.nan, _probit(np.nan_to_num(need).clip(0.02, 0.98)))
 
+    if region.need_gaps and (predicted := _predicted_need(region, need_score)) is not None:
+        need_score = filled("need", region.school_names, need_score, *predicted)
+        need = np.where(np.isnan(need), _normal(need_score), need)
+
     guide, how = np.full(len(homes), np.log(usual_income)), "be the same everywhere"
     if region.price is not None and (price > 0).any():
         guide, how = _or_mean(logged(region.price, len(homes))) - np.log(HOUSING_SHARE), "follow house prices"
@@ -99,6 +103,26 @@ def fill_gaps(region: Region, usual_income: float = 1.0) -> Columns:
     income = with_gaps(region.income, len(homes))
     income = np.where(np.isnan(income), np.exp(log_income), income)
     return Columns(price, income, amounts[0], amounts[1], need, assumptions)
+
+
+def _predicted_need(region: Region, need_score: np.ndarray) -> tuple[np.ndarray, str] | None:
+    """Its normal score by least squares on the columns that the table has, and those in words."""
+    schools, known = len(need_score), ~np.isnan(need_score)
+    columns = {"score": np.where(np.isin(region.school_names, region.unscored), np.nan, region.quality)}
+    amounts = {"tax base": with_gaps(region.tax_base, schools) / with_gaps(region.enrollment, schools)}
+    if region.district == tuple(range(schools)):
+        amounts |= {
+            "income": with_gaps(region.income, schools),
+            "house price": with_gaps(region.price, schools),
+        }
+    columns |= {name: np.log(np.where(x > 0, x, np.nan)) for name, x in amounts.items()}
+    columns = {name: x for name, x in columns.items() if np.isfinite(x[known]).sum() > known.sum() / 2}
+    if not columns or known.sum() < 3 * (len(columns) + 1):
+        return None
+    design = np.c_[np.ones(schools), np.array([_or_mean(x) for x in columns.values()]).T]
+    weights = np.linalg.lstsq(design[known], need_score[known], rcond=None)[0]
+    fitted = (design @ weights).clip(need_score[known].min(), need_score[known].max())
+    return fitted, f"be as predicted from the {' and the '.join(columns)}"
 
 
 def _or_mean(values: np.ndarray) -> np.ndarray:

@@ -49,12 +49,13 @@ KEYS = frozenset(
     ]
     + [f"region.{key}" for key in DRAW_KEYS | FILE_KEYS]
     + [f"files.{key}" for key in FileOptions.model_fields]
-    + ["households.columns", "region.map"]
+    + ["households.columns", "region.map", "region.flow_columns"]
     + [f"anchor.{key}" for key in Anchor.model_fields]
 )
 _TABLES_OF_KEYS = (
     "households.columns.",
     "region.columns.",
+    "region.flow_columns.",
     "region.units.",
     "region.shares.",
     "region.table.",
@@ -116,12 +117,13 @@ def with_total(scenario: Scenario, budget: float | tuple[float, ...]) -> Scenari
     return load_scenario(scenario, changes)
 
 
-def phased_in(scenario: Scenario, years: int | None) -> Scenario:
-    """`scenario`, with the change from today's budget to its last arriving in so many equal steps."""
+def phased_in(scenario: Scenario, years: int | None, total: float | None = None) -> Scenario:
+    """`scenario`, with the change from today's budget to `total`, or to its last, in so many equal steps."""
     if years is None:
-        return scenario
+        return scenario if total is None else with_total(scenario, total)
     today, horizon = sum(scenario.current_funding), scenario.simulation.horizon
-    change = scenario.budgets[-1] - today
+    today = today or (0 if total is None or not scenario.anchored else scenario.budgets[0])
+    change = (scenario.budgets[-1] if total is None else total) - today
     if not today or abs(change) <= 1e-9 * today:
         raise InputError("--phase-in needs a change from today's budget, such as --budget +300M.")
     if years > horizon:
@@ -204,7 +206,7 @@ def _override(sections: Sections, overrides: Mapping[str, Any]) -> None:
         del sections["uncertainty"][key]
     for name, keys in nested.items():
         earlier = sections.get(name, {})
-        for table in ("columns", "units", "shares", "table"):
+        for table in ("columns", "flow_columns", "units", "shares", "table"):
             if any(key.startswith(f"{name}.{table}.") for key in overrides):
                 keys[table] = {**earlier.get(table, {}), **keys[table]}
         if name == "instruments":
@@ -337,6 +339,9 @@ def _resolve_region(keys: dict[str, Any], options: FileOptions, has_transfers: b
     recipe = {key: value for key, value in keys.items() if key not in lists}
     map_path, from_files = lists.pop("map", None), bool(FILE_KEYS & recipe.keys())
     flows = lists.pop("flows") if isinstance(lists.get("flows"), str | os.PathLike) else None
+    flow_columns = lists.pop("flow_columns", {})
+    if not (isinstance(flow_columns, Mapping) and all(isinstance(x, str) for x in flow_columns.values())):
+        raise InputError('region.flow_columns should be a table of headers, such as { pupils = "Count" }.')
     if from_files:
         recipe["quality_scale"] = lists.pop("quality_scale", None)
         files = validate(RegionFiles, recipe, "region")
@@ -350,7 +355,7 @@ def _resolve_region(keys: dict[str, Any], options: FileOptions, has_transfers: b
         outlines = read_outlines(Path(map_path), region.community_names)
         region = validate(Region, {**dict(region), "outlines": outlines}, "region")
     if flows is not None:
-        pairs, notes = read_flows(Path(flows), region, recipe.get("exclude", ()), options)
+        pairs, notes = read_flows(Path(flows), region, recipe, flow_columns, options)
         region = region.model_copy(update={"flows": tuple(pairs), "notes": (*region.notes, *notes)})
     if from_files:
         diagnostics.log_summary(region)

@@ -84,6 +84,7 @@ class Region(ConfigSection):
     quality: tuple[PositiveFraction, ...]  # r at year 0
     community_names: tuple[str, ...]
     school_names: tuple[str, ...]
+    name: Annotated[str, Field(max_length=80)] | None = None  # of the state or district, for a report's title
     price: Prices | None = None
     home_value: Prices | None = None
     user_cost: PositiveFraction = 0.06
@@ -180,6 +181,13 @@ class Region(ConfigSection):
     def has_aid(self) -> bool:
         """Whether its places raise their own money, so that a policy allocates only the state's aid."""
         return self.aid is not None and not self.pooled
+
+    @property
+    def need_gaps(self) -> tuple[str, ...]:
+        """The schools whose need is filled in, where others have theirs."""
+        return tuple(
+            name for name, need in zip(self.school_names, self.need or (), strict=False) if need is None
+        )
 
     @property
     def has_scores(self) -> bool:

@@ -22,6 +22,7 @@ _CLOSE = 2  # points within which another column is a rival
 _CODE = r"\b(urn|irn|cds|aun|fips|(?!\w*aid\b)\w*id|number|no)\b|code$"
 _EARLIER = r"\b(prior|previous|last)\b"
 _WEIGHTED = r"\b(weighted|wtd|wad[am])\b"  # pupils so counted are more than the real ones
+_LEVEL = r"(es|ms|hs|jhs|elem\w*\.?|primary|middle|intermediate|(junior |senior )?high|secondary)( schools?)?"
 _OF_TEXT = {
     "year": (r"^(school|academic|fiscal|tax)? ?year$|^time ?(period|frame)$",),
     "name": (
@@ -175,6 +176,12 @@ class Chooser:
             )
             found += [c for c in texts if varied[c.title] == most and most > len(c.cells) / 30]
             found += [c for c in free if c.says(_CODE)]
+        # A state's elementary and high-school districts are no levels of one district's schools.
+        if kind == "level" and not found and not any(header_points("aid", c) for c in among):
+            for column in [c for c in free if _holds_levels(c)][:1]:
+                found = [column]
+                self.doubts[role] = f"'level' is taken from {_examples(column)}, by its values alone."
+                self.rivals[role] = []
         if found:
             self.chosen[role], self.titles[role] = found[0], found[0].title
 
@@ -325,6 +332,12 @@ class Chooser:
                     for n, c in zip(names, codes, strict=True)
                 ]
         return names
+
+
+def _holds_levels(column: Candidate) -> bool:
+    texts = [text for text in texts_of(column) if text]
+    levels = [text for text in texts if re.fullmatch(_LEVEL, text.casefold())]
+    return len(set(levels)) > 1 and len(levels) >= 0.9 * len(texts)
 
 
 def _is_code(column: Candidate) -> bool:

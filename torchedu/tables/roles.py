@@ -151,7 +151,8 @@ def _pupils(column: Candidate, chosen: Mapping[str, Candidate]) -> str | None:
 
 
 def _need(column: Candidate, chosen: Mapping[str, Candidate]) -> str | None:
-    if not len(column.numbers) or (column.numbers < 0).mean() > 0.2:
+    is_money = re.search("[$£€]", f"{column.title}{column.cells[:20]}") and not column.says("income")
+    if is_money or not len(column.numbers) or (column.numbers < 0).mean() > 0.2:
         return None
     pupils = chosen.get("enrollment")
     return "" if is_share(column, pupils) or (pupils and np.median(ratios(column, pupils)) < 1) else None
@@ -205,7 +206,10 @@ ROLES = {
         "the pupils in poverty",
         _NEED,
         r"\becon|\bed\b|\bfree\b|meals|\b(st)?pov",
-        r"\bnot\b|not ?fsm|\bnon? |score|exp |proficien|participat|tested|graduat",
+        r"\bnot\b|not ?fsm|\bnon? |score|exp |proficien|participat|tested|graduat|disab|\b(sped|iep|swd)\b"
+        r"|\b(spec\w*|sp|gen\w*|reg\w*|voc\w*|career|tech\w*|adult|higher|phys\w*|bilingual|alt\w*|of) ed"
+        r"|dollar|\b(aid|grants?|revenues?|fund(s|ing)?|allo(cation|tment)s?|amount|expend\w*|spending|costs?"
+        r"|reimburs\w*|entitlement|payments?)\b",
         _need,
         True,
     ),

@@ -14,11 +14,13 @@ import tomlkit
 
 from torchedu.errors import FundingRuleError, InputError
 from torchedu.formulas.formula import Formula
+from torchedu.formulas.transitions import MOST_CUT
 from torchedu.scenario.schema import Scenario
 from torchedu.scenario.trends import trend_factors
 
 USUAL_SPREAD = 0.5
-WITHOUT = {"spread": 0.0, "least_rise": 0.0, "most_rise": 1e9}  # the value at which each asks nothing
+# The value at which each asks nothing.
+WITHOUT = {"spread": 0.0, "least_rise": 0.0, "most_rise": 1e9, MOST_CUT: 1.0}
 _ROOM_TO_GROW = 1.02  # families move, so a place's pupils can pass their trend by a little
 
 # For each formula, with new money and then under a cut: its last step and that step's label, a place's
@@ -135,17 +137,23 @@ def in_own_formula(formula: Formula, asked: Mapping[str, float]) -> Formula:
     return formula.with_terms(dict(asked)) if asked else formula
 
 
-def require_possible(scenario: Scenario, asked: Mapping[str, float]) -> None:
-    """Refuses a floor or a cap that some year's budget cannot meet, with the nearest that it can."""
+def require_possible(scenario: Scenario, asked: Mapping[str, float], is_phased: bool) -> None:
+    """Refuses a floor or a cap that some year's budget cannot meet, with the nearest that it can.
+
+    A formula that `is_phased` meets them in full, and pays a part of that in its first years.
+    """
     least, most, new = asked.get("least_rise"), asked.get("most_rise"), new_money(scenario)
+    new = np.full_like(new, new[-1]) if is_phased else new
+    if (needed := -new.min() / (sum(scenario.current_funding) or np.inf)) > asked.get(MOST_CUT, 1) + 1e-12:
+        raise FundingRuleError(
+            f"A largest cut of {100 * asked[MOST_CUT]:g}% cannot save {-new.min():,.0f}. The least that "
+            f"can be met is --most-cut {_up(needed)}."
+        )
     if least is None and most is None:
         return
     if new.min() <= 0:
         raise FundingRuleError("--least-rise and --most-rise are for new money. Give --budget +AMOUNT.")
-    region, today = scenario.region, np.array(scenario.current_funding)
-    trend = trend_factors(region, len(new))
-    pupils = np.array(region.enrollment) * (np.ones((len(new), 1)) if trend is None else trend[:-1])
-    affordable, enough = new / pupils.sum(1), new.max() / today.sum()
+    affordable, enough = new / _pupils(scenario).sum(1), new.max() / sum(scenario.current_funding)
     if least is not None and least > affordable.min():
         raise FundingRuleError(
             f"A least rise of {least:,g} costs more than the {new[affordable.argmin()]:,.0f} of new money in "
@@ -156,14 +164,41 @@ def require_possible(scenario: Scenario, asked: Mapping[str, float]) -> None:
             f"A largest rise of {100 * most:g}% cannot spend {new.max():,.0f} of new money. The least that "
             f"can be met is --most-rise {_up(enough)}."
         )
-    each = today / pupils.max(0) / _ROOM_TO_GROW
-    if least and most is not None and least > most * each.min():
-        name = region.school_names[each.argmin()]
+    require_compatible(scenario, asked)
+
+
+def require_compatible(scenario: Scenario, asked: Mapping[str, float]) -> None:
+    """Refuses a floor that is above some place's cap, whatever the budget."""
+    least, most = asked.get("least_rise"), asked.get("most_rise")
+    if not least or most is None:
+        return
+    each = np.array(scenario.current_funding) / _pupils(scenario).max(0) / _ROOM_TO_GROW
+    if least > most * each.min():
+        name = scenario.region.school_names[each.argmin()]
         other = f", or --most-rise {_up(least / each.min())}" if each.min() else ", or no --most-rise"
         raise FundingRuleError(
             f"'{name}' gets so little aid that {least:,g} more for a pupil is over {100 * most:g}% of it. "
             f"The nearest that can be met is --least-rise {_down(most * each.min())}{other}."
         )
+
+
+def require_cuts_within(scenario: Scenario, most_cut: float, paid: np.ndarray, subject: str) -> None:
+    """Whatever a formula says, a closure or a funding limit can overrule it in the payments [T, K]."""
+    today = np.array(scenario.current_funding)
+    cuts = (today - paid - 1) / today.clip(1e-9)
+    if cuts.max() > most_cut:
+        year, place = np.unravel_index(cuts.argmax(), cuts.shape)
+        raise FundingRuleError(
+            f"--most-cut {100 * most_cut:g}% does not hold under {subject}: in year {year}, "
+            f"'{scenario.region.school_names[place]}' gets {cuts.max():.1%} less than today."
+        )
+
+
+def _pupils(scenario: Scenario) -> np.ndarray:
+    """[T, K] on their trend."""
+    trend = trend_factors(scenario.region, scenario.simulation.horizon)
+    steady = np.ones((scenario.simulation.horizon, 1))
+    return np.array(scenario.region.enrollment) * (steady if trend is None else trend[:-1])
 
 
 def _down(amount: float) -> str:

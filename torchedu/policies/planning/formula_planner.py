@@ -7,11 +7,20 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from torchedu.errors import InputError
+from torchedu.economics.outcome import Schools
+from torchedu.errors import FundingRuleError, InputError
 from torchedu.formulas.formula import Formula, Search
+from torchedu.formulas.transitions import MOST_CUT, at_once, eased
 from torchedu.policies.baseline import Baseline
 from torchedu.policies.formula import FormulaPolicy
-from torchedu.policies.planning.conditions import WITHOUT, in_own_formula, require_possible, stated_in
+from torchedu.policies.planning.conditions import (
+    WITHOUT,
+    in_own_formula,
+    require_compatible,
+    require_cuts_within,
+    require_possible,
+    stated_in,
+)
 from torchedu.policies.planning.default_formulas import default_formulas
 from torchedu.policies.planning.formula_search import FormulaSearch
 from torchedu.policies.planning.free_plan import free_payments, scheduled
@@ -34,13 +43,19 @@ class FormulaPlanner:
 
     def __init__(self, model: Model, settings: PlanSettings) -> None:
         self._exact, self._model, self._settings = model, for_one_job(model).coarsened(), settings
-        asked = {name: x for name in WITHOUT if (x := getattr(settings, name)) is not None}
+        asked = {
+            name: x for name in WITHOUT if (x := getattr(settings, name)) is not None and name != MOST_CUT
+        }
         if settings.formula is None:
             formulas = default_formulas(model.scenario, settings.bounds or (), asked)
         else:
             formulas = {"given": in_own_formula(settings.starting_formula(), asked)}
+        self._stated = stated_in(next(iter(formulas.values()))) if asked else {}
+        self._stated |= {} if settings.most_cut is None else {MOST_CUT: settings.most_cut}
         if settings.poor_gain is None:
-            require_possible(model.scenario, stated_in(next(iter(formulas.values()))) if asked else {})
+            require_possible(model.scenario, self._stated, settings.phase_in is not None)
+        else:
+            require_compatible(model.scenario, self._stated)
         # Every seed takes the same few draws: on a flat ridge, other draws would give another formula.
         most = memory.rows_within(2e4, memory.table_cells(self._model), settings.episodes_on(model.device))
         self._starts = _spread_of_draws(self._model, most)
@@ -71,6 +86,11 @@ class FormulaPlanner:
         formula = best.formula.with_terms(values)
         model = self._meeting_goal(best.model, formula)
         formula = _ready_to_pay(formula, model)
+        if (most_cut := self._settings.most_cut) is not None:
+            paid = torch.cat(
+                [schools.funding for schools in _central_path(model, FormulaPolicy(formula, model))]
+            )
+            require_cuts_within(model.scenario, most_cut, paid.cpu().numpy(), "the planned formula")
         facts |= self._returns(model, formula, baseline) | ({"tried": tried} if len(tried) > 1 else {})
         exact = _with_budgets(self._exact, model.scenario)
         return Plan(FormulaPolicy(formula, exact), exact, facts | {"diverged": False})
@@ -84,6 +104,9 @@ class FormulaPlanner:
                 'The planner needs a formula that keeps to the budget. Add solves = "PARAMETER" to its '
                 "[formula] section."
             )
+        if (start := eased(space.start, settings.most_cut, settings.phase_in)) is not space.start:
+            ranges = {space.start.parameter_names()[term]: ends for term, ends in space.ranges.items()}
+            space = space._replace(start=Formula(text=start.written_with({}, ranges)), ranges=ranges)
         policy = FormulaPolicy(space.start, model)
         if model.scenario.anchored and settings.poor_gain is None:
             policy.first_year()  # raises if it cannot be paid
@@ -93,8 +116,16 @@ class FormulaPlanner:
         goal = self._settings.poor_gain
         if goal is None:
             return model
-        scenario = with_total(model.scenario, budget_for_goal(model, formula, goal))
-        return _with_budgets(model, phased_in(scenario, self._settings.phase_in))
+        try:
+            budget = budget_for_goal(model, at_once(formula), goal)
+        except FundingRuleError as error:
+            flags = " and ".join(f"--{name.replace('_', '-')}" for name in self._stated if name != "spread")
+            raise FundingRuleError(
+                f"No budget was found for a gain of {goal:g} points under {flags or 'this formula'}. {error}"
+            ) from None
+        scenario = phased_in(model.scenario, self._settings.phase_in, budget)
+        require_possible(scenario, self._stated, self._settings.phase_in is not None)
+        return _with_budgets(model, scenario)
 
     @torch.no_grad()
     def _mean_return(self, model: Model, policy: Policy) -> float:
@@ -109,12 +140,15 @@ class FormulaPlanner:
         own = self._mean_return(model, policy)
         if model.scenario.is_aid_region:
             return {"relaxed_return": own}
-        with torch.no_grad():
-            central = RelaxedSimulator(model.central()).reset(1)
-            path = [year.schools for year in simulate(RelaxedSimulator(model), policy, central)]
+        path = _central_path(model, policy)
         pupils = torch.cat([schools.enrollment for schools in path])
         free = self._mean_return(model, scheduled(model, free_payments(model, path)[None], pupils))
         return {"relaxed_return": own, "formula_gain": own - baseline, "free_gain": max(free, own) - baseline}
+
+
+@torch.no_grad()
+def _central_path(model: Model, policy: Policy) -> list[Schools]:
+    return [year.schools for year in simulate(RelaxedSimulator(model.central()), policy)]
 
 
 def _ready_to_pay(formula: Formula, model: Model) -> Formula:

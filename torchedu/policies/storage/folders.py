@@ -22,8 +22,9 @@ WEIGHTS, CHECKPOINT = "policy.safetensors", "checkpoint.safetensors"
 ALLOCATIONS, PUPIL_WEIGHTS = "allocations.csv", "pupil_weights.csv"
 LEARNING_CURVE, BUDGET, REPORT = "learning_curve.png", "budget.csv", "report.html"
 FORMULA, NEAREST, WORKBOOK = "formula.toml", "today.toml", "budget.xlsx"
+FISCAL_NOTE = "fiscal_note.csv"
 _FILES = (MANIFEST, SCENARIO, METRICS, WEIGHTS, CHECKPOINT, ALLOCATIONS, PUPIL_WEIGHTS, LEARNING_CURVE)
-_FILES_OF_A_PLAN = (BUDGET, REPORT, FORMULA, NEAREST, WORKBOOK)
+_FILES_OF_A_PLAN = (BUDGET, REPORT, FORMULA, NEAREST, WORKBOOK, FISCAL_NOTE)
 DRAFT, _READY, _LOCK = ".draft", ".ready", ".lock"
 
 

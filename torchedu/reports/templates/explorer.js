@@ -5,7 +5,7 @@ const page = JSON.parse(explorer.dataset.page);
 const part = (name) => document.querySelector(`[data-part="${name}"]`);
 const forms = [...explorer.querySelectorAll("form")];
 const formulas = page.options.map((option) => option.formula && new Formula(option.formula, page.places));
-const unscored = new Set(page.unscored);
+const unscored = new Set(page.unscored), needGaps = new Set(page.needGaps);
 let chosen = 0, place = -1, view = null;
 
 // ---- Numbers as text
@@ -16,6 +16,7 @@ const withSign = (value, digits) => (/[1-9]/.test(digits) ? (value < 0 ? "-" : "
 const signed = (value, decimals) => withSign(value, Math.abs(value).toFixed(decimals));
 const money = (value) => page.currency + WHOLE.format(Math.abs(value));
 const gain = (value) => withSign(value, money(value));
+const gainOver = (amount, before) => gain(Math.round(amount) - Math.round(before));  // as in the fiscal note
 // As `Money.in_unit`.
 function inUnit(value, unit) {
   if (unit === "share") return `${DIGITS.format(100 * value)}%`;
@@ -24,7 +25,7 @@ function inUnit(value, unit) {
 }
 const captions = page.options.map((option) => new Map(option.formula?.captions));
 const labelOf = (name) => captions[chosen].get(name)[0];
-const shownAs = (name, value) => inUnit(value, captions[chosen].get(name)[1]);
+const shownAs = (name, value) => inUnit(value, captions[chosen].get(name)?.[1]);
 const filled = (i) => (unscored.has(page.places[i]) ? "*" : "");
 const EFFECTS = {
   quality: ["Score", (x) => signed(x, page.decimals)],
@@ -53,10 +54,10 @@ function fillTable(body, rows) {
 
 const sliders = (form) => [...form.querySelectorAll("input[type=range]")];
 const box = (slider) => slider.closest(".slider").querySelector("input[type=number]");
-// The budget's box shows the change from today in millions, as nobody can read the total.
+// A share's box shows a percent. The budget's shows the change from today, as nobody can read the total.
 function showInBox(slider) {
   const { origin, unit } = box(slider).dataset;
-  box(slider).value = Number(((position(slider) - origin) / unit).toFixed(unit > 1 ? 3 : 12));
+  box(slider).value = Number(((position(slider) - origin) / unit).toFixed(unit > 1 ? 3 : 10));
 }
 // A slider keeps fewer digits than a double, so one that has not moved stands for its exact planned value.
 const hasMoved = (slider) => slider.value !== slider.dataset.rest;
@@ -123,13 +124,14 @@ function drawSummary() {
 // The page is written with the planned figures in its table, so that it can be read without this script.
 const listRows = [...part("list").rows].map((row, i) => {
   row.querySelector("button").addEventListener("click", () => openPlace(i));
-  return [...row.cells].slice(1, 4 + effectNames.length).map((cell) => cell.firstChild);
+  return [...row.cells].slice(1, 5 + effectNames.length).map((cell) => cell.firstChild);
 });
 
 function drawList() {
   listRows.forEach((cells, i) => {
     const change = view.amounts[i] - page.before[i];
-    const texts = [money(view.amounts[i]), gain(change), gain(change / page.today.pupils[i])];
+    const texts = [money(view.amounts[i]), gainOver(view.amounts[i], page.before[i]), gain(change / page.today.pupils[i])];
+    texts.push(view.years.length ? gainOver(view.years.at(-1)[i], page.baseline.at(-1)[i]) : "");
     texts.push(...effectNames.map((name) => effectText(name, i) + (name === "quality" ? filled(i) : "")));
     cells.forEach((cell, column) => { if (cell.data !== texts[column]) cell.data = texts[column]; });
   });
@@ -147,7 +149,6 @@ function colour(share) {
 const map = document.querySelector("figure svg")?.cloneNode(true);
 if (map) {
   map.querySelectorAll("tspan").forEach((value) => value.remove());
-  map.querySelectorAll("text").forEach((name) => name.classList.remove("dark"));
   map.setAttribute("aria-label", "A map of the figures in the table below");
   map.addEventListener("click", ({ target }) => {
     if (target.dataset.community) openPlace(page.district[target.dataset.community]);
@@ -174,26 +175,40 @@ function drawMap() {
   }));
 }
 
+// The scenario's funding limits come after the formula, and bind every policy.
+function limitOn(i) {
+  const paid = view.amounts[i], own = view.values.get(PAYS)[i], pupils = page.today.pupils[i];
+  if (Math.abs(paid - own) < 1 + 1e-6 * own) return "";
+  const { max_yearly_cut: cut, min_per_pupil: floor, max_per_pupil: cap } = page.limits;
+  const [, why] = [
+    [floor && floor * pupils, `none may get under ${money(floor)} a pupil`],
+    [cap && cap * pupils, `none may get over ${money(cap)} a pupil`],
+    [cut !== null && (1 - cut) * page.limits.today[i], `no budget may fall by more than ${inUnit(cut, "share")} a year`],
+  ].find(([bound]) => Math.abs(bound - paid) < 1 + 1e-6 * paid) ?? [0, "the limits on other places come out of the same budget"];
+  return `The formula gives it ${money(own)}, but it gets ${money(paid)}, as ${why}. `;
+}
+
 function drawPlace() {
   part("place").hidden = place < 0;
   document.body.classList.toggle("has-place", place >= 0);
   if (place < 0) return;
   const option = page.options[chosen], i = place, { today } = page, { paths } = option;
   part("place-name").textContent = page.places[i];
-  const poor = today.need ? `, ${WHOLE.format(100 * today.need[i])}% of them poor` : "";
+  const guessed = needGaps.has(page.places[i]) ? "* (filled in, as its table has a blank)" : "";
+  const poor = today.need ? `, ${WHOLE.format(100 * today.need[i])}% of them poor${guessed}` : "";
   const source = filled(i) && " (filled from need, as its table gives none)";
   const score = today.score ? ` Its score is ${today.score[i].toFixed(page.decimals - 1)}${filled(i)}${source}.` : "";
   part("place-facts").textContent =
     `It has ${WHOLE.format(today.pupils[i])} pupils${poor}.${score} ` +
     `Under “${option.name}”${view.isMoved ? " with the sliders' values" : ""} it gets ${money(view.amounts[i])} in the ` +
-    `first year, which is ${gain(view.amounts[i] - page.before[i])} against ${page.against}.`;
-  part("place-reasons").textContent = option.formula ? reasons(formulas[chosen], view.values, i, labelOf, shownAs) : "";
+    `first year, which is ${gainOver(view.amounts[i], page.before[i])} against ${page.against}.`;
+  part("place-reasons").textContent = option.formula ? limitOn(i) + reasons(formulas[chosen], view.values, i, labelOf, shownAs) : "";
   const row = (name, title, from, value) => [labelOf(name), shownAs(name, value), title === labelOf(name) ? from : `${title}: ${from}`];
   const { parameters = [], numbers = [], sources = [], steps = [] } = option.formula ?? {};
   part("place-steps").closest("div").hidden = !option.formula;
   fillTable(part("place-steps"), [
     ...parameters.map(([name]) => row(name, name, "a parameter", view.values.get(name)[0])),
-    ...numbers.map(([name, column]) => row(name, name, "from the table", column[i])),
+    ...numbers.map(([name, column]) => row(name, name, name === "need" && guessed ? "filled in*" : "from the table", column[i])),
     ...sources.map(([title, source], at) => row(steps[at][0], title, source, view.values.get(steps[at][0])[i])),
   ]);
   // In a pool money follows pupils, so a school that only grows has had no rise for a pupil.
@@ -224,16 +239,31 @@ function update(notice = "") {
   }
   // Figures for other values must not stay beside sliders that no longer give them.
   explorer.classList.toggle("failed", Boolean(fault));
+  document.body.classList.toggle("is-moved", Boolean(fault || view.isMoved));
   part("caution").textContent = [notice, fault || view.caution].filter(Boolean).join(" ");
   if (!fault) for (const draw of [drawSummary, drawList, drawMap, drawPlace]) draw();
 }
 
+// An open place is a step in the browser's history, so Back closes it, and closing it is going back.
+let returnTo = null;
 function openPlace(index) {
+  if (index < 0) return;
+  if (place < 0) returnTo = { top: scrollY, focus: document.activeElement, hash: location.hash };
+  history[place < 0 ? "pushState" : "replaceState"]({ place: index }, "");
+  showPlace(index);
+}
+
+function showPlace(index) {
+  const wasOpen = place >= 0;
   place = index;
   update();
-  if (index < 0) return;
-  part("place-name").focus({ preventScroll: true });
-  part("place").scrollIntoView();
+  if (index >= 0) {
+    part("place-name").focus({ preventScroll: true });
+    part("place").scrollIntoView();
+  } else if (wasOpen && returnTo && location.hash === returnTo.hash) {
+    returnTo.focus?.focus({ preventScroll: true });
+    scrollTo(0, returnTo.top);
+  }
 }
 
 function save() {
@@ -290,6 +320,8 @@ part("shown")?.addEventListener("change", drawMap);
 // Laying out hundreds of rows would slow the sliders, so the later ones wait until the table is scrolled.
 const scroller = part("list").closest(".list");
 scroller.addEventListener("scroll", () => scroller.classList.toggle("scrolled", scroller.scrollTop > 300));
+addEventListener("popstate", ({ state }) => showPlace(state?.place ?? -1));
+part("close").addEventListener("click", () => history.back());
 part("print").addEventListener("click", () => print());
 explorer.classList.add("live");
 update();

@@ -3,11 +3,12 @@
 import numpy as np
 import torch
 
+from torchedu.formulas.transitions import PHASE_IN, at_once
 from torchedu.policies.formula import FormulaPolicy
 from torchedu.policies.planning.conditions import WITHOUT, new_money, stated_in
 from torchedu.studies.impact.effects import Comparison, Effects
 
-NARROW, PHASE_IN = "The narrow plan, with no conditions", "phase_in"
+NARROW = "The narrow plan, with no conditions"
 
 
 @torch.no_grad()
@@ -25,6 +26,8 @@ def without_each_condition(comparison: Comparison, policy: FormulaPolicy) -> dic
         found.setdefault(NARROW, found[binding[0]])
     steps = np.diff(np.abs(new_money(model.scenario)))
     if policy.parsed.solves and steps.any() and (steps >= 0).all():
-        at_once = model.with_parameters(budget=model.budget[-1])
-        (found[PHASE_IN],) = comparison.central_effects(FormulaPolicy(policy.formula, at_once), model=at_once)
+        full = model.with_parameters(budget=model.budget[-1])
+        (found[PHASE_IN],) = comparison.central_effects(
+            FormulaPolicy(at_once(policy.formula), full), model=full
+        )
     return found

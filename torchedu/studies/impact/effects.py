@@ -18,6 +18,7 @@ from torchedu.economics.outcome import Outcome, Schools
 from torchedu.economics.welfare import split_by_income
 from torchedu.errors import InputError
 from torchedu.policies.baseline import Baseline
+from torchedu.policies.formula import FormulaPolicy
 from torchedu.simulation import memory
 from torchedu.simulation.model import Model
 from torchedu.simulation.simulators import Policy, RelaxedSimulator, for_policy, simulate
@@ -41,6 +42,13 @@ class Effect(NamedTuple):
     drivers: list[str | None]  # the key whose range moves each the most
 
 
+class Exact(NamedTuple):
+    """What needs no model after year 0, under both a policy and its baseline. In year 0, nothing does."""
+
+    cost: bool
+    payments: bool
+
+
 class Effects(NamedTuple):
     today: Arrays  # or the first year of the policy that it is compared with, if one was named
     years: list[Arrays]
@@ -51,6 +59,7 @@ class Effects(NamedTuple):
     outcomes: list[Outcome]
     new_money: float  # in the last year, likewise
     of_changes: Arrays  # the part of `changes` that new zones and seats bring under the baseline's policy
+    exact: Exact
 
     @property
     def path(self) -> list[Schools]:
@@ -91,7 +100,7 @@ class Comparison:
 
     @torch.no_grad()
     def __init__(self, model: Model, against: Policy | None = None) -> None:
-        scenario, self.model, self._is_against_today = model.scenario, model, against is None
+        scenario, self.model, self.is_against_today = model.scenario, model, against is None
         if not scenario.anchored:
             raise InputError(
                 "This needs an anchored region: run `torchedu calibrate` on one that gives its enrollment."
@@ -116,6 +125,12 @@ class Comparison:
 
     def _years(self, model: Model, policy: Policy) -> list[Outcome]:
         return list(simulate(RelaxedSimulator(model), policy, self.start))
+
+    def _exact(self, policy: Policy) -> Exact:
+        is_fixed = self.is_against_today and self.model.scenario.is_aid_region  # today's aid
+        both = [policy, *[self._against] * (not is_fixed)]
+        modelled = [x for x in both if not isinstance(x, FormulaPolicy) or x.reads_the_model]
+        return Exact(all(not isinstance(x, FormulaPolicy) or x.parsed.solves for x in modelled), not modelled)
 
     def keeps_todays_rule(self, effects: Effects) -> bool:
         pairs = zip(effects.path, (year.schools for year in self.as_today), strict=True)
@@ -158,7 +173,7 @@ class Comparison:
             years = [take_rows(year, row) for year in together]
             changes = _arrays(changes_between(model, self.baseline[-1], years[-1]))
             today = (
-                years[0]._replace(schools=self.start.schools) if self._is_against_today else self.baseline[0]
+                years[0]._replace(schools=self.start.schools) if self.is_against_today else self.baseline[0]
             )
             gains = (after.reward - before.reward for after, before in zip(years, self.as_today, strict=True))
             cost, usual = (float(each[-1].schools.funding.sum()) for each in (years, self.as_today))
@@ -176,6 +191,7 @@ class Comparison:
                     years,
                     (cost - usual) * (abs(cost - usual) > ROUNDING * usual),
                     self._of_changes,
+                    self._exact(policy),
                 )
             )
         return found
