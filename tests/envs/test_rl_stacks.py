@@ -178,7 +178,7 @@ def test_a_policy_is_scored_through_the_transforms_that_it_was_trained_with(shor
     assert torch.equal(running.loc["observation"], mean)
     running.freeze(), env.set_seed(5)
     np.testing.assert_allclose(result, returns(env.rollout(8, policy)), rtol=1e-6)
-    with pytest.raises(InputError, match="pass env="):
+    with pytest.raises(InputError, match="the transformed env as env="):
         scored(short, TensorDictModule(lambda quality: quality, ["quality"], ["tilt"]))
 
 

@@ -209,7 +209,7 @@ def test_running_out_of_memory_names_the_size_and_training_resumes_with_less(tmp
     flags = "--steps 1280 --device cpu --out", tmp_path / "ppo"
     monkeypatch.setattr("torchedu.policies.ppo.run._SECONDS_BETWEEN_CHECKPOINTS", -1)
     with monkeypatch.context() as patch:
-        patch.setattr("torchedu.policies.validation.Validation.gain", run_out)
+        patch.setattr("torchedu.policies.validation.Validation.figures", run_out)
         assert cli("train", *flags[0].split(), flags[1], "--num-envs", 8, *SHORT_FLAGS) == 2
         assert capsys.readouterr().err.endswith(
             "error: The GPU ran out of memory. Lower --num-envs, which is 8, and add --resume.\n"

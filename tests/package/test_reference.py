@@ -45,6 +45,7 @@ def test_a_class_documents_all_that_it_is_made_from(name):
         getattr(made, "model_fields", None)
         or inspect.signature(made if hasattr(made, "_fields") else made.__init__).parameters
     )
+    fields = () if made.__init__ is object.__init__ and not hasattr(made, "_fields") else fields
     described = {*listed(made, "Args"), *listed(made, "Attributes"), "self"}
     assert [field for field in fields if field not in described and not field.startswith("_")] == []
 

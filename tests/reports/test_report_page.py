@@ -128,7 +128,7 @@ def assert_effects_are_as_stated(page, region, formula, moved):
         own = unit * np.array(page.execute_script(f"return view.effects.{name}"))
         miss = np.sqrt(TOWNS["enrollment"] @ (own - exact) ** 2 / size)
         assert miss < int(stated[at + 1]) / 100 + 0.006 <= 0.206  # it is stated in whole percent
-        np.testing.assert_allclose(column(page, 4 + at), own, atol=0.0501)
+        np.testing.assert_allclose(column(page, 5 + at), own, atol=0.0501)
     assert "approximately" in part(page, "summary").text
 
 
@@ -138,7 +138,7 @@ def test_an_effect_that_is_too_rough_is_withheld_once_a_slider_moves(browser, re
     browser.get((tmp_path / "page.html").as_uri())
     assert "withheld" not in browser.execute_script(LIST)[0]
     browser.execute_script(MOVE, {"need_weight": 1})
-    assert browser.execute_script(LIST)[0][4:7] == ["withheld"] * 3
+    assert browser.execute_script(LIST)[0][5:8] == ["withheld"] * 3
 
 
 def test_the_keyboard_moves_saves_and_resets(page, region):

@@ -67,7 +67,7 @@ def test_a_scenario_file_reads_the_same_however_it_was_saved(tmp_path, encoding,
     [
         (b"[households]\ntemperature = 0,5", "not valid TOML.*line 2"),
         (b"[household]\ntemperature = 1", "Did you mean 'households.temperature'"),
-        (b"format_version = 6", "format_version 6"),
+        (b"format_version = 7", "format_version 7"),
         ('[region]\nschool_names = ["é", "b", "c", "d"]'.encode("cp1252"), "Save it as UTF-8"),
     ],
 )

@@ -152,7 +152,7 @@ def test_a_schools_change_is_the_same_wherever_a_plan_with_a_new_boundary_shows_
     run(tmp_path, scenario, "report", "--policy", "england")
     for name, today in zip(NAMES, scenario.current_funding, strict=True):
         changes, places = rows_of(tmp_path, name)[:2]
-        assert changes[4] == places[4]
+        assert changes[3:5] == places[4:6]
         shown = float(re.sub(r"[$,]", "", changes[3]))
         assert shown == pytest.approx(float(budget(tmp_path)[name]["funding"]) - today, abs=1e-4 * today)
     assert "The largest fall is" in " ".join(Page(tmp_path / "out/report.html").texts)

@@ -57,6 +57,11 @@ SHAPES = {
         *([*row[:2], grade, row[2] // 4] for row in NAMED for grade in (9, 10, 11, 12)),
         *([*row[:2], "All Grades", row[2]] for row in NAMED),
     ],
+    "rows by grade, under two rows of headers": [
+        ["Places", "", "Details", ""],
+        ["Zone", "School", "Grade", "Students"],
+        *([*row[:2], grade, row[2] // 4] for row in NAMED for grade in (9, 10, 11, 12)),
+    ],
     "columns by grade": [
         ["Zone", "School", "Grade 9", "Grade 10", "Grade 11", "Grade 12"],
         *([*row[:2], *[row[2] // 4] * 4] for row in NAMED),

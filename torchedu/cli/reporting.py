@@ -87,7 +87,7 @@ def _eased(
         raise InputError(
             "--most-cut needs a share up to 100%, and a table that gives today's spending or aid."
         )
-    require_possible(scenario, {} if most_cut is None else {MOST_CUT: most_cut}, years is not None)
+    require_possible(scenario, {} if most_cut is None else {MOST_CUT: most_cut})
     model = for_one_job(Model.build(scenario, dtype=torch.float64)).coarsened()
     changed = dict(policies)
     for name, source in policies.items():

@@ -37,7 +37,11 @@ def eased(formula: Formula, most_cut: float | None, years: int | None) -> Formul
         "phase": {"value": "min((year + 1) / phase_in, 1)", "unit": "share", "label": "The part phased in"},
     }
     before = "full_payment", "Its payment once phased in"
-    return _wrapped(formula, parameter, before, steps, "today + phase * full_change")
+    change = "phase * full_change"
+    if "least_rise" in formula.terms():  # which holds from the first year
+        steps["first_rise"] = _money("min(least_rise * pupils, full_change)", "The rise that it gets at once")
+        steps["rise_so_far"], change = _money(f"max({change}, first_rise)", "Its rise so far"), "rise_so_far"
+    return _wrapped(formula, parameter, before, steps, f"today + {change}")
 
 
 def is_phased(formula: Formula) -> bool:

@@ -95,10 +95,11 @@ def _schools(scenario: Scenario, after: Settled, before: Settled) -> TextTable:
     money, points, span = Money.of(scenario), words.Points(scenario), scenario.region.score_scale[1]
     old, rows = before.series, []
     change = {name: after.series[name] - old[name] for name in old}
+    change["funding"] = words.change_in_whole_money(after.series, old)
     for k in np.argsort(-np.abs(change["enrollment"])):
         is_open = after.series["enrollment"][k] >= FEWEST_PUPILS
         row = [f"{old['enrollment'][k]:,.0f}", words.signed(change["enrollment"][k], ",.0f")]
-        row += [money.exact(round(change["funding"][k]), True)]
+        row += [money.exact(change["funding"][k], True)]
         row += [points.change(span * change["quality"][k]) if is_open else words.NO_PUPILS]
         if "need" in old:
             row += [words.signed(100 * change["need"][k], ".1f") if is_open else ""]

@@ -21,6 +21,7 @@ YEAR, GRADE = (
     r"year$|^(sy|fy|time ?(period|frame))$",
     r"^(grade|gr?|year) ?(\d\d?|p?kg?)\b|^(\d\d?(th)?|p?kg?)( grade)?$",
 )
+OF_GRADES = r"^(?!\d|kg? ).*\bgrade( level)?$"  # the header of a column that names each row's grade
 _HEADERS = {
     HOME: r"resid|home|zone|communit|neighbo|attendance area|catchment"
     r"|origin|sending|liv(e|ing)|\bfrom\b|boundary",
@@ -28,9 +29,8 @@ _HEADERS = {
     PUPILS: r"pupils|students|count|enrol|total|number|^n$",
 }
 
-Keys = Sequence[
-    Sequence[str]
-]  # the ways in which places go: by name, and by any codes. Each has one for every place.
+# The ways in which places go: by name, and by any codes. Each has one for every place.
+Keys = Sequence[Sequence[str]]
 
 
 class Layout(NamedTuple):
@@ -123,15 +123,14 @@ def _holds_numbers(table: Table, at: int) -> bool:
 
 def _may_be_pupils(table: Table, at: int) -> bool:
     words = words_of(table, at)
-    is_other = re.search(rf"{YEAR}|^grade( level)?$|percent|pct|share|\b(id|code)\b", words)
+    is_other = re.search(rf"{YEAR}|{OF_GRADES}|percent|pct|share|\b(id|code)\b", words)
     return _holds_numbers(table, at) and not (is_other or "%" in table.header.titles[at][0])
 
 
 def _from_matrix(table: Table, keys: Keys) -> Table | None:
     """With a row for each cell, if its headers are places."""
-    titles = [
-        min(names, key=len, default="") for names in table.header.titles
-    ]  # without a title over several
+    # The shortest leaves out any title that stands over several columns.
+    titles = [min(names, key=len, default="") for names in table.header.titles]
     numeric = [at for at, title in enumerate(titles) if at and title and _holds_numbers(table, at)]
     found = located((titles[at] for at in numeric), keys)
     if sum(at is not None for at in found.values()) < max(2, len(numeric) / 3):
@@ -139,7 +138,7 @@ def _from_matrix(table: Table, keys: Keys) -> Table | None:
     cells = [
         at
         for at in numeric
-        if found[titles[at]] is not None or not re.search(f"{YEAR}|{CODE}|^grade$", words_of(table, at))
+        if found[titles[at]] is not None or not re.search(f"{YEAR}|{CODE}|{OF_GRADES}", words_of(table, at))
     ]
     kept = [at for at in range(len(titles)) if at not in cells]
     header = [[titles[at] or "the first column"] for at in kept] + [["the headers"], ["pupils"]]

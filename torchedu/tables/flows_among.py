@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torchedu.errors import InputError
 from torchedu.tables.extraction import read_table
-from torchedu.tables.flows import CODE, GRADE, ROLES, Layout, find_layout, texts_at, words_of
+from torchedu.tables.flows import CODE, GRADE, OF_GRADES, ROLES, Layout, find_layout, texts_at, words_of
 from torchedu.tables.named_columns import holds_numbers
 from torchedu.tables.names import is_summary
 from torchedu.tables.table import Table
@@ -65,9 +65,7 @@ def _naming_columns(table: Table) -> list[int]:
 def _grades_in(layout: Layout) -> int:
     """How many grades most of its schools have, by its columns or its rows."""
     table = layout.table
-    for at in (
-        at for at in range(len(table.header.titles)) if re.fullmatch("grade( level)?", words_of(table, at))
-    ):
+    for at in (at for at in range(len(table.header.titles)) if re.search(OF_GRADES, words_of(table, at))):
         pairs = set(zip(texts_at(table, layout.school), texts_at(table, at), strict=True))
         grades = Counter(
             school for school, grade in pairs if not (is_summary(grade) or "all" in grade.casefold())

@@ -137,13 +137,9 @@ def in_own_formula(formula: Formula, asked: Mapping[str, float]) -> Formula:
     return formula.with_terms(dict(asked)) if asked else formula
 
 
-def require_possible(scenario: Scenario, asked: Mapping[str, float], is_phased: bool) -> None:
-    """Refuses a floor or a cap that some year's budget cannot meet, with the nearest that it can.
-
-    A formula that `is_phased` meets them in full, and pays a part of that in its first years.
-    """
+def require_possible(scenario: Scenario, asked: Mapping[str, float]) -> None:
+    """Refuses a floor or a cap that some year's budget cannot meet, with the nearest that it can."""
     least, most, new = asked.get("least_rise"), asked.get("most_rise"), new_money(scenario)
-    new = np.full_like(new, new[-1]) if is_phased else new
     if (needed := -new.min() / (sum(scenario.current_funding) or np.inf)) > asked.get(MOST_CUT, 1) + 1e-12:
         raise FundingRuleError(
             f"A largest cut of {100 * asked[MOST_CUT]:g}% cannot save {-new.min():,.0f}. The least that "

@@ -53,7 +53,7 @@ class FormulaPlanner:
         self._stated = stated_in(next(iter(formulas.values()))) if asked else {}
         self._stated |= {} if settings.most_cut is None else {MOST_CUT: settings.most_cut}
         if settings.poor_gain is None:
-            require_possible(model.scenario, self._stated, settings.phase_in is not None)
+            require_possible(model.scenario, self._stated)
         else:
             require_compatible(model.scenario, self._stated)
         # Every seed takes the same few draws: on a flat ridge, other draws would give another formula.
@@ -124,7 +124,7 @@ class FormulaPlanner:
                 f"No budget was found for a gain of {goal:g} points under {flags or 'this formula'}. {error}"
             ) from None
         scenario = phased_in(model.scenario, self._settings.phase_in, budget)
-        require_possible(scenario, self._stated, self._settings.phase_in is not None)
+        require_possible(scenario, self._stated)
         return _with_budgets(model, scenario)
 
     @torch.no_grad()
