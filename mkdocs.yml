@@ -1,7 +1,6 @@
 site_name: torchedu
 site_description: Learn and plan school budgets when families move and house prices respond
 site_dir: build/site
-use_directory_urls: false  # so that the site also opens from a folder
 strict: true
 
 validation:
@@ -18,6 +17,9 @@ theme:
   font: false  # the site makes no request of its own
   features: [navigation.sections, content.code.copy]
 
+extra:
+  polyfills: [assets/iframe-worker.js]
+
 hooks: [scripts/site_pages.py]
 
 markdown_extensions:
@@ -27,6 +29,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline  # so that the site and its search also work from a folder
   - mkdocstrings:
       handlers:
         python:

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from safetensors.torch import load_file
+from selenium.webdriver.support.wait import WebDriverWait
 
 import torchedu
 from tests.helpers import ROOT, SHORT, SHORT_FLAGS
@@ -102,3 +103,12 @@ def test_the_michigan_tables_hold_the_sources_totals():
     scenario = load_scenario(ROOT / "examples" / "michigan" / "scenario.toml")
     assert scenario.num_schools == 229 and sum(scenario.region.enrollment) == 94_839
     assert sum(scenario.current_funding) == pytest.approx(502_322_350)
+
+
+def test_the_site_can_be_searched_from_its_folder(browser, tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-q", "-d", tmp_path], cwd=ROOT, check=True)
+    browser.get((tmp_path / "index.html").as_uri() + "?q=fiscal+note")
+    links = "return [...document.querySelectorAll('.md-search-result__link')].map((link) => link.href)"
+    found = WebDriverWait(browser, 60).until(lambda page: page.execute_script(links))
+    assert any("report.html" in link for link in found)
+    assert not re.search(r'src="https?:', (tmp_path / "index.html").read_text())
