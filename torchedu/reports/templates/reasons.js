@@ -1,6 +1,6 @@
 // Says why a place gets what it gets, by following the steps that decide its payment.
 
-const MOST_REASONS = 8, MOST_FIGURES = 6;
+const MOST_REASONS = 12, MOST_FIGURES = 6;
 const JOINED_BY = { "+": "plus", "-": "less", "*": "times", "/": "divided by" };
 const isSum = ([kind]) => kind === "+" || kind === "-";
 const figuresIn = ([kind, , parts]) => (kind in JOINED_BY ? figuresIn(parts[0]) + figuresIn(parts[1]) : 1);
