@@ -9,7 +9,7 @@ class InputError(ValueError):
 
 
 class FundingRuleError(InputError):
-    """No allocation can obey the scenario's funding limits."""
+    """No allocation can obey the scenario's funding limits, or a formula's guarantees."""
 
 
 class NumericalError(ArithmeticError):
@@ -17,11 +17,11 @@ class NumericalError(ArithmeticError):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solver stopped before it reached its tolerance."""
+    """A market did not clear, a plan diverged, or a calibration was cut short."""
 
 
 class GradientWarning(RuntimeWarning):
-    """A gradient was taken through the sampled simulator, and leaves out how families respond."""
+    """A gradient through the sampled simulator leaves out how families respond, or a long one exploded."""
 
 
 class DataWarning(UserWarning):
