@@ -55,6 +55,7 @@ def test_train_then_evaluate_as_json_on_the_real_records(tmp_path, capsys):
 def test_bad_input_exits_2_with_one_line(arguments, message, capsys):
     assert cli("evaluate", "--policy", "equal", *arguments) == 2
     out, err = capsys.readouterr()
+    err = err.removeprefix("note: Running on the CPU, as it is faster for this job.\n")  # in a CUDA build
     assert out == "" and message in err and err.count("\n") == 1
 
 
