@@ -16,7 +16,7 @@ from torchedu.formulas.transitions import MOST_CUT, eased
 from torchedu.policies.loading import PolicySource, formula_in, load_policy
 from torchedu.policies.planning.conditions import require_cuts_within, require_possible
 from torchedu.policies.rules import baseline_of, todays_policy
-from torchedu.policies.storage.folders import BUDGET, FISCAL_NOTE, MANIFEST, REPORT, WORKBOOK
+from torchedu.policies.storage.folders import BUDGET, FISCAL_NOTE, REPORT, WORKBOOK, is_run
 from torchedu.policies.storage.runs import Run
 from torchedu.policies.training import plan
 from torchedu.reports.board import write_report_on
@@ -26,7 +26,7 @@ from torchedu.reports.tables import TextTable, budget_records, results_table
 from torchedu.scenario.schema import LIMITS, Scenario
 from torchedu.simulation.model import Model
 from torchedu.simulation.placement import device_for_small_job
-from torchedu.simulation.simulators import RelaxedSimulator, for_one_job, simulate
+from torchedu.simulation.simulators import for_one_job
 from torchedu.studies.evaluation import Evaluation, affordable_episodes, evaluate
 from torchedu.support.files import write_records
 from torchedu.tasks.definitions import EPISODES, get_task
@@ -49,7 +49,7 @@ class Findings(NamedTuple):
 
 
 def run_report(arguments: Namespace) -> None:
-    runs = [Run.open(source) for source in arguments.policy if (Path(source) / MANIFEST).is_file()]
+    runs = [Run.open(source) for source in arguments.policy if is_run(source)]
     if runs and arguments.scenario == "paper" and not runs[0].scenario().anchored:
         arguments.task = arguments.task or runs[0].task
     if arguments.task is not None:
@@ -88,17 +88,15 @@ def _eased(
             "--most-cut needs a share up to 100%, and a table that gives today's spending or aid."
         )
     require_possible(scenario, {} if most_cut is None else {MOST_CUT: most_cut})
-    model = for_one_job(Model.build(scenario, dtype=torch.float64)).coarsened()
     changed = dict(policies)
     for name, source in policies.items():
         formula = formula_in(source)
         if formula is not None and (own := eased(formula, most_cut, years)) != formula:
             changed[name] = own
-        if most_cut is not None:
-            with torch.no_grad():
-                played = simulate(RelaxedSimulator(model.central()), load_policy(changed[name], model))
-                paid = torch.cat([year.schools.funding for year in played]).numpy()
-            require_cuts_within(scenario, most_cut, paid, f"'{name}'")
+    if most_cut is not None:
+        model = for_one_job(Model.build(scenario, dtype=torch.float64)).coarsened()
+        for name, source in changed.items():
+            require_cuts_within(model, load_policy(source, model), most_cut, f"'{name}'")
     return changed
 
 

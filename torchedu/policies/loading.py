@@ -95,8 +95,9 @@ def formula_in(source: PolicySource) -> Formula | None:
         return None
     if _names_a_formula(source):
         return Formula.load(source)
-    is_planned = is_run(source) and "formula" in Run.open(source).manifest
-    return Formula.load(Run.open(source).folder / FORMULA) if is_planned else None
+    if is_run(source) and "formula" in (run := Run.open(source)).manifest:
+        return Formula.load(run.folder / FORMULA)
+    return None
 
 
 def _names_a_formula(source: str | os.PathLike[str]) -> bool:

@@ -1,7 +1,5 @@
 """The report's sections on the formulas that were not chosen, and what they would have done."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,7 @@ from torchedu.policies.formula import FormulaPolicy
 from torchedu.policies.loading import PolicySource
 from torchedu.policies.planning.formula_search import NEAR_EQUAL
 from torchedu.policies.rules import can_fit_today
-from torchedu.policies.storage.folders import MANIFEST
+from torchedu.policies.storage.folders import is_run
 from torchedu.policies.storage.runs import Run
 from torchedu.reports import phrases as words
 from torchedu.reports.figures import board as figures
@@ -72,7 +70,7 @@ def need_trade_off(model: Model, policy: FormulaPolicy | None, effects: Effects)
 
 def planning_record(policy: PolicySource, formula: Formula | None) -> dict[str, Any]:
     """The record of the run that planned this very formula, if one did."""
-    if not isinstance(policy, str | os.PathLike) or not (Path(policy) / MANIFEST).is_file():
+    if not is_run(policy):
         return {}
     manifest = Run.open(policy).manifest
     return manifest if formula and manifest.get("formula") == formula.model_dump(exclude_none=True) else {}
@@ -81,8 +79,7 @@ def planning_record(policy: PolicySource, formula: Formula | None) -> dict[str, 
 def planned_against(policy: PolicySource) -> str | None:
     """The policy that a run was planned to be compared with."""
     folder = policy.folder if isinstance(policy, Run) else policy
-    is_run = isinstance(folder, str | os.PathLike) and (Path(folder) / MANIFEST).is_file()
-    return Run.open(folder).manifest["settings"].get("against") if is_run else None  # type: ignore[arg-type]
+    return Run.open(folder).manifest["settings"].get("against") if is_run(folder) else None
 
 
 def starting_formula(manifest: dict[str, Any], planned: FormulaPolicy | None) -> Formula | None:

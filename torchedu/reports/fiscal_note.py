@@ -17,7 +17,7 @@ def note_rows(scenario: Scenario, options: Mapping[str, Effects]) -> list[Row]:
     rows: list[Row] = []
     for option, effects in options.items():
         for year, (before, after) in enumerate(zip(effects.baseline, effects.years, strict=True)):
-            amounts = ((x["funding"] + 0.5).astype(int).tolist() for x in (before, after))
+            amounts = (words.whole_money(x).astype(int).tolist() for x in (before, after))
             for place, baseline, plan in zip(scenario.region.school_names, *amounts, strict=True):
                 row: Row = {"place": place, "year": year, "baseline": baseline, "plan": plan}
                 rows.append(

@@ -103,9 +103,14 @@ def gainers_and_losers(effects: Effects) -> tuple[np.ndarray, np.ndarray]:
     return gains_and_losses(effects.first_year["funding"], effects.today["funding"])
 
 
+def whole_money(year: Arrays) -> np.ndarray:
+    """[K] its payments, with halves rounded up as the page's script does."""
+    return np.floor(year["funding"] + 0.5)
+
+
 def change_in_whole_money(after: Arrays, before: Arrays) -> np.ndarray:
     """[K] of the rounded payments, so that a row of the page or of the fiscal note adds up."""
-    return np.floor(after["funding"] + 0.5) - np.floor(before["funding"] + 0.5)
+    return whole_money(after) - whole_money(before)
 
 
 def neediest_quarter(effects: Effects) -> np.ndarray:

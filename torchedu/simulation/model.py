@@ -234,8 +234,8 @@ class Model:
         Raises:
             InputError: if a name is unknown or a shape is wrong.
         """
+        known = {key: x for key, x in self.parameters.by_row().items() if key in PARAMETERS or "." in key}
         for name, value in parameters.items():
-            known = {key: x for key, x in self.parameters.by_row().items() if key in PARAMETERS or "." in key}
             if name not in known:
                 raise InputError(f"'{name}' is not a differentiable parameter.{suggestion(name, known)}")
             width = known[name].shape[1]

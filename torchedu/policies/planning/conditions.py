@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 import tomlkit
+import torch
 
 from torchedu.errors import FundingRuleError, InputError
 from torchedu.formulas.formula import Formula
 from torchedu.formulas.transitions import MOST_CUT
 from torchedu.scenario.schema import Scenario
 from torchedu.scenario.trends import trend_factors
+from torchedu.simulation.model import Model
+from torchedu.simulation.simulators import Policy, RelaxedSimulator, simulate
 
 USUAL_SPREAD = 0.5
 # The value at which each asks nothing.
@@ -178,8 +181,11 @@ def require_compatible(scenario: Scenario, asked: Mapping[str, float]) -> None:
         )
 
 
-def require_cuts_within(scenario: Scenario, most_cut: float, paid: np.ndarray, subject: str) -> None:
-    """Whatever a formula says, a closure or a funding limit can overrule it in the payments [T, K]."""
+@torch.no_grad()
+def require_cuts_within(model: Model, policy: Policy, most_cut: float, subject: str) -> None:
+    """Whatever a formula says, a closure or a funding limit can overrule it, so its years are played."""
+    scenario, years = model.scenario, simulate(RelaxedSimulator(model.central()), policy)
+    paid = torch.cat([year.schools.funding for year in years]).cpu().numpy()
     today = np.array(scenario.current_funding)
     cuts = (today - paid - 1) / today.clip(1e-9)
     if cuts.max() > most_cut:

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from torchedu.economics.outcome import Schools
 from torchedu.errors import FundingRuleError, InputError
 from torchedu.formulas.formula import Formula, Search
 from torchedu.formulas.transitions import MOST_CUT, at_once, eased
@@ -87,10 +86,7 @@ class FormulaPlanner:
         model = self._meeting_goal(best.model, formula)
         formula = _ready_to_pay(formula, model)
         if (most_cut := self._settings.most_cut) is not None:
-            paid = torch.cat(
-                [schools.funding for schools in _central_path(model, FormulaPolicy(formula, model))]
-            )
-            require_cuts_within(model.scenario, most_cut, paid.cpu().numpy(), "the planned formula")
+            require_cuts_within(model, FormulaPolicy(formula, model), most_cut, "the planned formula")
         facts |= self._returns(model, formula, baseline) | ({"tried": tried} if len(tried) > 1 else {})
         exact = _with_budgets(self._exact, model.scenario)
         return Plan(FormulaPolicy(formula, exact), exact, facts | {"diverged": False})
@@ -140,15 +136,11 @@ class FormulaPlanner:
         own = self._mean_return(model, policy)
         if model.scenario.is_aid_region:
             return {"relaxed_return": own}
-        path = _central_path(model, policy)
+        with torch.no_grad():
+            path = [year.schools for year in simulate(RelaxedSimulator(model.central()), policy)]
         pupils = torch.cat([schools.enrollment for schools in path])
         free = self._mean_return(model, scheduled(model, free_payments(model, path)[None], pupils))
         return {"relaxed_return": own, "formula_gain": own - baseline, "free_gain": max(free, own) - baseline}
-
-
-@torch.no_grad()
-def _central_path(model: Model, policy: Policy) -> list[Schools]:
-    return [year.schools for year in simulate(RelaxedSimulator(model.central()), policy)]
 
 
 def _ready_to_pay(formula: Formula, model: Model) -> Formula:

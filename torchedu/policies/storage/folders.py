@@ -11,6 +11,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeGuard
 
 import filelock
 
@@ -50,7 +51,7 @@ def sole_writer(folder: str | os.PathLike[str]) -> Iterator[None]:
         lock.release()  # the file stays, or two later writers could each lock a different one
 
 
-def is_run(source: object) -> bool:
+def is_run(source: object) -> TypeGuard[str | os.PathLike[str]]:
     """Whether it is the path of a run folder."""
     return isinstance(source, str | os.PathLike) and (Path(source) / MANIFEST).is_file()
 

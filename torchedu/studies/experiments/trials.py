@@ -16,7 +16,7 @@ from torchedu.formulas.formula import NAMED, Formula
 from torchedu.policies.loading import PolicySource
 from torchedu.policies.rules import RULES
 from torchedu.policies.settings import PlanSettings, PPOSettings
-from torchedu.policies.storage.folders import MANIFEST
+from torchedu.policies.storage.folders import is_run
 from torchedu.policies.storage.runs import Run, versions
 from torchedu.policies.training import OnProgress, plan, train
 from torchedu.scenario.loading import load_scenario, scenario_toml
@@ -140,7 +140,7 @@ def _compute(trial: Trial, out: Path, device: str | torch.device, on_progress: O
     options: dict[str, Any] = {"device": device, "blocks": trial.blocks}
     if isinstance(settings, PPOSettings):
         train(trial.scenario, folder, settings, resume=True, on_progress=on_progress, **options)
-    elif settings is not None and not ((folder / MANIFEST).exists() and Run.open(folder).finished):
+    elif settings is not None and not (is_run(folder) and Run.open(folder).finished):
         plan(trial.scenario, folder, settings, overwrite=True, on_progress=on_progress, **options)
     result = {
         "format_version": FORMAT_VERSION,

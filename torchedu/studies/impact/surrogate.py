@@ -89,9 +89,7 @@ class Surrogate:
     years: list[int]  # the T that it pays: all if the formula reads last year's payment, and else a few
     live: Arrays  # [T, K] the pupils, need and tax base that the planned formula saw
     pupils: np.ndarray  # [T, K]
-    origin: (
-        np.ndarray
-    )  # [K] the baseline's payment for a pupil in the last year, with any new zones and seats
+    origin: np.ndarray  # [K] the baseline's last payment for a pupil, with any new zones and seats
     paying: Jacobian
     forcing: Forcing | None
     exact: Arrays  # [K] the plan's own effects
